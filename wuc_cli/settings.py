@@ -109,6 +109,7 @@ class Source:
     reference: PathLike | None = None
     remap: Sequence[str] = ()
     assume_aligned: bool = False
+    rename: Sequence[str] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

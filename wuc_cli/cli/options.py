@@ -41,6 +41,20 @@ Select = Annotated[
         SOURCE, "Use only these conditions; * is a wildcard.", "--select", metavar="CONDITION..."
     ),
 ]
+Rename = Annotated[
+    Files,
+    option(
+        SOURCE,
+        "Rename conditions; * is a wildcard. Those that get one name are averaged as its trials, "
+        "as in 'face_*=face'.",
+        "--rename",
+        metavar="PATTERN=NAME...",
+    ),
+]
+AssumeAligned = Annotated[
+    bool,
+    option(SOURCE, "Go on though the runs do not seem aligned to each other.", "--assume-aligned"),
+]
 Ridge = Annotated[
     float,
     option(MODELS, "Penalty on each weight, as a share of its component's energy.", metavar="R"),
@@ -160,9 +174,8 @@ def _source(
         Files,
         option(SOURCE, "SPM: replace the start of stale paths to the scans.", metavar="OLD=NEW..."),
     ] = None,
-    assume_aligned: Annotated[
-        bool, option(SOURCE, "FSL: go on though the runs seem misaligned.", "--assume-aligned")
-    ] = False,
+    assume_aligned: AssumeAligned = False,
+    rename: Rename = None,
 ) -> s.Source:
     return s.Source(
         sources,
@@ -174,6 +187,7 @@ def _source(
         reference=reference,
         remap=remap or (),
         assume_aligned=assume_aligned,
+        rename=rename or (),
     )
 
 

@@ -1,7 +1,6 @@
-"""The options that apply to every SOURCE: --residuals, --design, --dof and --select."""
+"""The options that apply to every SOURCE: --residuals, --design, --dof, --select and --rename."""
 
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from itertools import accumulate
 from pathlib import Path
 
@@ -13,14 +12,17 @@ from wuc_cli.io.first_level import FirstLevel, Residuals, Run, Series, looks_lik
 from wuc_cli.io.images import open_image
 from wuc_cli.io.paths import expand, pair_with_runs, refuse_repeats, require
 from wuc_cli.io.run_designs import read_design
+from wuc_cli.io.sources.naming import matching_names, renamed
 from wuc_cli.record import note, warn
 from wuc_cli.settings import Source, as_list
 
 
 def apply_options(level: FirstLevel, source: Source) -> FirstLevel:
+    usual_names = {name: name for name in level.conditions}
+    names = renamed(usual_names, as_list(source.rename), level.origin)
     if source.select:
-        level = _select(level, as_list(source.select))
-    elif suspects := list(filter(looks_like_nuisance, level.conditions)):
+        level = _select(level, as_list(source.select), names)
+    elif suspects := list(filter(looks_like_nuisance, names.values())):
         warn(
             f"{listing(suspects)}: named like nuisance regressors, but taken as conditions. "
             "Choose the conditions with --select."
@@ -33,7 +35,21 @@ def apply_options(level: FirstLevel, source: Source) -> FirstLevel:
         level = _with_dof(level, dofs)
     if residuals := expand(source.residuals):
         level = replace(with_residuals(level, residuals), variance_divisor=None)
-    return level
+    # Last, since the columns of --design bear the old names.
+    if changes := [f"{old} to {new}" for old, new in names.items() if new != usual_names[old]]:
+        note(f"Renamed: {listing(changes)}.")
+    return _with_names(level, names)
+
+
+def _with_names(level: FirstLevel, names: dict[str, str]) -> FirstLevel:
+    if all(old == new for old, new in names.items()):
+        return level
+    runs = (
+        replace(run, betas=tuple(replace(b, condition=names[b.condition]) for b in run.betas))
+        for run in level.runs
+    )
+    order = tuple(dict.fromkeys(names[name] for name in level.conditions))
+    return replace(level, runs=tuple(runs), order=order)
 
 
 def _paired(level: FirstLevel, files: list[Path], option: str) -> list[tuple[Run, Path]]:
@@ -46,7 +62,7 @@ def select_names(patterns: list[str], names: tuple[str, ...], origin: object) ->
     """The names that are given outright or match a wildcard, in their own order."""
     chosen: set[str] = set()
     for pattern in map(clean_name, patterns):
-        matches = [pattern] if pattern in names else [n for n in names if fnmatchcase(n, pattern)]
+        matches = matching_names(pattern, names)
         if not matches:
             raise InputError(
                 f"{origin}: has no condition {pattern!r} to --select. "
@@ -56,14 +72,25 @@ def select_names(patterns: list[str], names: tuple[str, ...], origin: object) ->
     return [name for name in names if name in chosen]
 
 
-def _select(level: FirstLevel, patterns: list[str]) -> FirstLevel:
-    chosen = select_names(patterns, level.conditions, level.origin)
-    unselected = tuple(name for name in level.conditions if name not in chosen)
-    if unselected:
-        note(f"Left out by --select: {listing(unselected, 30)}.")
+def _select(level: FirstLevel, patterns: list[str], names: dict[str, str]) -> FirstLevel:
+    """Keep the conditions that match by their new `names`, or else by those in the files."""
+    new_names = tuple(dict.fromkeys(names.values()))
+    wanted: set[str] = set()
+    for pattern in map(clean_name, patterns):
+        if not matching_names(pattern, new_names) and (stored := matching_names(pattern, names)):
+            wanted.update(stored)
+        else:
+            matches = set(select_names([pattern], new_names, level.origin))
+            wanted.update(old for old, new in names.items() if new in matches)
+    chosen = [name for name in level.conditions if name in wanted]
+    remaining = {names[name] for name in chosen}
+    unselected = tuple(name for name in new_names if name not in remaining)
+    dropped = (old if new in remaining else new for old, new in names.items() if old not in wanted)
+    if shown := dict.fromkeys(dropped):
+        note(f"Left out by --select: {listing(shown, 30)}.")
     runs = []
     for run in level.runs:
-        rows = [row for row, beta in enumerate(run.betas) if beta.condition in chosen]
+        rows = [row for row, beta in enumerate(run.betas) if beta.condition in wanted]
         design = run.design and replace(
             run.design, columns=tuple(run.design.columns[r] for r in rows)
         )
@@ -73,7 +100,7 @@ def _select(level: FirstLevel, patterns: list[str]) -> FirstLevel:
                 betas=tuple(run.betas[row] for row in rows),
                 design=design,
                 covariance=None if run.covariance is None else run.covariance[np.ix_(rows, rows)],
-                n_unselected=len({beta.condition for beta in run.betas} - set(chosen)),
+                n_unselected=len({beta.condition for beta in run.betas} - wanted),
             )
         )
     return replace(level, runs=tuple(runs), order=tuple(chosen), unselected=unselected)

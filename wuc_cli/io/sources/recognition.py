@@ -35,7 +35,6 @@ def read_first_level(source: Source, *, for_analysis: bool = True) -> FirstLevel
         "--conditions": source.conditions and level.package not in ("beta images", "GLMsingle"),
         "--reference": source.reference and level.package != "GLMsingle",
         "--remap": source.remap and level.package != "SPM",
-        "--assume-aligned": source.assume_aligned and level.package != "FSL FEAT",
     }
     if any(unused.values()):
         options = listing(option for option, given in unused.items() if given)
