@@ -23,7 +23,15 @@ BLAS_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
-_SCHEDULER_VARIABLES = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "LSB_DJOB_NUMPROC")
+SCHEDULER_VARIABLES = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NSLOTS",  # SGE
+    "NCPUS",  # PBS Pro
+    "PBS_NUM_PPN",  # Torque
+    "LSB_DJOB_NUMPROC",
+)
+_CGROUP_ROOT, _CGROUP_MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 _allowed: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -32,28 +40,44 @@ def granted_threads() -> int:
     """The least of the CPU affinity, the cgroup's quota and the scheduler's grant."""
     affinity = getattr(os, "sched_getaffinity", None)
     limits = [len(affinity(0)) if affinity else os.cpu_count() or 1, *cgroup_quotas()]
-    grants = (os.environ.get(name, "") for name in _SCHEDULER_VARIABLES)
+    grants = (os.environ.get(name, "") for name in SCHEDULER_VARIABLES)
     return max(1, min(limits + [int(grant) for grant in grants if grant.isdecimal()]))
 
 
-def cgroup_quotas(
-    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> list[int]:
-    """CPU quotas of this process's cgroup and its ancestors, in cgroup v2 and v1."""
-    groups = {Path()}
-    with suppress(OSError):
+def _cgroup_folders(controller: str, root: Path, membership: Path) -> set[Path]:
+    """The folders of this process's cgroup and its ancestors, in cgroup v2 and v1."""
+    folders = {root, root / controller}
+    with suppress(OSError, ValueError):
         for line in membership.read_text().splitlines():
-            group = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups |= {group, *group.parents}
+            _, controllers, name = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                top, group = root / controller if controllers else root, Path(name.lstrip("/"))
+                folders |= {top / level for level in (group, *group.parents)}
+    return folders
+
+
+def cgroup_quotas(root: Path = _CGROUP_ROOT, membership: Path = _CGROUP_MEMBERSHIP) -> list[int]:
+    """The CPU quotas that hold for this process, in cores."""
     quotas = []
-    for group in groups:
-        version_1 = [root / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
-        for files in ([root / group / "cpu.max"], version_1):
+    for folder in _cgroup_folders("cpu", root, membership):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):
-                quota, period = map(int, " ".join(file.read_text() for file in files).split())
+                quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
                 if quota > 0:
                     quotas.append(math.ceil(quota / period))
     return quotas
+
+
+def cgroup_memory_limits(
+    root: Path = _CGROUP_ROOT, membership: Path = _CGROUP_MEMBERSHIP
+) -> list[int]:
+    """The limits on memory that hold for this process, in bytes."""
+    limits = []
+    for folder in _cgroup_folders("memory", root, membership):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                limits.append(int((folder / name).read_text()))
+    return limits
 
 
 def allowed_threads() -> int:

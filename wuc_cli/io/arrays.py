@@ -13,19 +13,15 @@ from wuc_cli.errors import InputError, byte_size, reading
 from wuc_cli.io.cells import clean_name
 from wuc_cli.io.paths import require
 from wuc_cli.record import record_input
-from wuc_cli.threads import granted_threads
+from wuc_cli.threads import cgroup_memory_limits, granted_threads
 
 
 def machine_memory() -> int:
-    """Bytes of memory on this machine, or what a container or Slurm grants where that is less."""
+    """Bytes of memory on this machine, or what a container or queue grants where that is less."""
     limits = (
         [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")] if os.name == "posix" else []
     )
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int((Path("/sys/fs/cgroup") / name).read_text()))
-        except (OSError, ValueError):
-            continue
+    limits += cgroup_memory_limits()
     granted = os.environ.get("SLURM_MEM_PER_NODE", "")
     if granted.isdecimal() and int(granted):
         limits.append(int(granted) * 2**20)
