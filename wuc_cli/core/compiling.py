@@ -1,10 +1,14 @@
 """Compiling hot loops with numba, cached wherever there is a safe place for it."""
 
+import hashlib
 import os
+import re
 import stat
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -40,8 +44,28 @@ class _LoadingContext:
         return getattr(self._context, name)
 
 
+@cache
+def _source_digest(module: str) -> str:
+    """A digest of a module's source, and of all that it imports from its own package."""
+    package = module.partition(".")[0]
+    sources, waiting = {}, [module]
+    while waiting:
+        name = waiting.pop()
+        if name not in sources and (file := getattr(sys.modules.get(name), "__file__", None)):
+            sources[name] = Path(file).read_bytes()
+            imports = re.findall(rf"^from ({package}\.[\w.]+) import".encode(), sources[name], re.M)
+            waiting += map(bytes.decode, imports)
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()
+
+
 def _cached(function: Callable[..., Any]) -> Any:
     dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+    try:
+        # numba watches only the function's own file, though it compiles in what that imports.
+        index = dispatcher._cache._cache_file
+        index._source_stamp = (index._source_stamp, _source_digest(function.__module__))
+    except (AttributeError, OSError):  # better to compile each time than to run stale code
+        return numba.njit(**_OPTIONS)(function)
     with suppress(AttributeError):  # a numba without this inner part only starts more slowly
         load = dispatcher._cache.load_overload
         dispatcher._cache.load_overload = lambda types, context: load(

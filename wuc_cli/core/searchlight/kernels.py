@@ -4,8 +4,6 @@ Voxels have slots, and each eight slots form a block. The correlations of two bl
 once, if any sphere touches both, and kept as an 8×8 tile. Each sphere gathers its matrix from the
 tiles, with its patterns as further rows; one Cholesky sweep then factorises the matrix and leaves
 the patterns prewhitened.
-
-All loops stand in this file because numba renews its cache only when a function's own file changes.
 """
 
 import numpy as np

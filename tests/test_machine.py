@@ -1,0 +1,64 @@
+"""What wuc takes from the machine: a job's cores and memory, and the cache of compiled loops."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.conftest import ROOT
+from wuc_cli import threads
+from wuc_cli.io import arrays
+
+
+@pytest.mark.parametrize("variable", ["SLURM_CPUS_ON_NODE", "PBS_NUM_PPN", "NSLOTS"])
+def test_cores_granted_without_cpu_binding(monkeypatch, variable):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(threads, "cgroup_quotas", list)
+    for name in threads.SCHEDULER_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv(variable, "3")
+    assert threads.granted_threads() == 3
+
+
+@pytest.mark.parametrize(
+    ("membership", "limit", "unlimited"),
+    [
+        ("0::/job/step", "job/memory.max", "job/step/memory.max"),
+        (
+            "5:cpu,cpuacct:/other\n4:memory:/job/step",
+            "memory/job/memory.limit_in_bytes",
+            "memory/memory.limit_in_bytes",
+        ),
+    ],
+)
+def test_the_memory_limit_of_the_jobs_own_cgroup(monkeypatch, membership, limit, unlimited):
+    files = {"member": membership, limit: 3 * 2**20, unlimited: "max"}
+    files["memory/other/memory.limit_in_bytes"] = 2**20  # not ours: we are in it for the CPU only
+    for name, content in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(f"{content}\n")
+    limits = threads.cgroup_memory_limits
+    monkeypatch.setattr(arrays, "cgroup_memory_limits", lambda: limits(Path(), Path("member")))
+    assert arrays.machine_memory() == 3 * 2**20
+
+
+def test_a_cached_loop_is_compiled_again_when_what_it_imports_changes():
+    Path("loops").mkdir()
+    Path("loops/outer.py").write_text(
+        "from wuc_cli.core.compiling import compiled\nfrom loops.inner import STEP\n"
+        "@compiled\ndef step():\n    return STEP\n"
+    )
+
+    def result_and_cache_hits(step):
+        Path("loops/inner.py").write_text(f"STEP = {step}\n")
+        script = "from loops.outer import step; print(step(), len(step.stats.cache_hits))"
+        environment = {**os.environ, "PYTHONPATH": f".{os.pathsep}{ROOT}"}
+        return subprocess.check_output([sys.executable, "-Bc", script], env=environment).split()
+
+    assert [result_and_cache_hits(step) for step in (1, 1, 2)] == [
+        [b"1", b"0"],
+        [b"1", b"1"],
+        [b"2", b"0"],
+    ]
