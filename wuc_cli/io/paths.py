@@ -14,6 +14,8 @@ from wuc_cli.settings import Paths
 
 _DOUBLE_ENDINGS = (".nii.gz", ".img.gz", ".hdr.gz", ".brik.gz", ".nii.bz2", ".tsv.gz")
 _LOOSE_RUN = re.compile(r"(?:(?<![a-z])[Rr]un_?|(?<![A-Za-z0-9])r(?=\d\d(?!\d)))(\d+)")  # run1, r01
+# A label may hold a plus, but those in AFNI's sub-01+tlrc and FEAT's run-1+.feat end it.
+LABEL = r"(?:[a-zA-Z0-9]|\+(?=\+*[a-zA-Z0-9_])(?!(?:orig|acpc|tlrc)(?![a-zA-Z0-9])))+"
 IMAGE_ENDINGS = (
     *(".nii", ".nii.gz", ".img", ".hdr", ".img.gz", ".hdr.gz", ".head", ".brik", ".brik.gz"),
     *(".mgh", ".mgz", ".gii"),
@@ -99,7 +101,7 @@ def distinct_stems(paths: Sequence[Path]) -> list[str]:
 
 def entities(path: Path) -> dict[str, str]:
     """The key-value pairs of a BIDS file name."""
-    return dict(re.findall(r"(?:^|[_.])([a-zA-Z]+)-([a-zA-Z0-9]+)", stem(path)))
+    return dict(re.findall(rf"(?:^|[_.])([a-zA-Z]+)-({LABEL})", stem(path)))
 
 
 def plain_label(label: str) -> str:
@@ -112,7 +114,7 @@ def plain_label(label: str) -> str:
 def _entity(path: Path, key: str) -> str | None:
     """An entity from the file's name or else from the nearest of its two folders."""
     for part in reversed(path.parts[-3:]):
-        if found := re.search(rf"(?:^|[_.]){key}-([a-zA-Z0-9]+)", part):
+        if found := re.search(rf"(?:^|[_.]){key}-({LABEL})", part):
             return found[1] if key == "sub" else plain_label(found[1])
         if key == "run" and (found := _LOOSE_RUN.search(part)):
             return plain_label(found[1])
