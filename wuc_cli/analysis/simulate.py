@@ -20,7 +20,7 @@ from wuc_cli.errors import InputError
 from wuc_cli.io.arrays import check_fits
 from wuc_cli.io.grid import Grid
 from wuc_cli.io.image_writing import stage_image
-from wuc_cli.io.outputs import Outputs, check_output
+from wuc_cli.io.outputs import Outputs, check_folder
 from wuc_cli.io.run_designs import read_sigma_k
 from wuc_cli.io.source_folder import FittedRun, SourceFolder
 from wuc_cli.io.table_writing import stage_table
@@ -86,7 +86,7 @@ def simulate_study(
         check_range("--subjects", subjects, 1, 10_000)
         check_range("--time-points", time_points, 0, 100_000)
         check_seed(seed)
-        check_output(folder / "truth.tsv")
+        check_folder(folder, ("truth.tsv", "truth.json", "atlas.nii.gz", "atlas.tsv"))
         truth, sigma_k = read_truth(models, square_model, noise, [signal], [runs], [voxels])
         names = [*truth.names] if len(truth.names) > 1 else [SIGNAL]
         names.append(NO_SIGNAL + "_" * (NO_SIGNAL in names))

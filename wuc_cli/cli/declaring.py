@@ -11,8 +11,11 @@ import typer
 from typer.core import TyperCommand
 
 from wuc_cli.cli.console import running
+from wuc_cli.settings import as_list
 
 AUTOMATIC = "auto"
+CALLED_BY_WUC = "called by wuc"  # the context's object where one command runs another
+_OUTPUT_PANEL = "Output"
 _COMMAND_LINE = "wuc command line"
 
 
@@ -110,11 +113,27 @@ def _call(function: Callable[..., Any], values: dict[str, Any]) -> Any:
     return function(**arguments)
 
 
+def _named_outputs(context: typer.Context, values: dict[str, Any]) -> list[Any]:
+    """The files that the user named in options of the Output panel, and so may have replaced."""
+    if context.obj == CALLED_BY_WUC:
+        return []
+    return [
+        path
+        for parameter in context.command.params
+        if getattr(parameter, "rich_help_panel", None) == _OUTPUT_PANEL
+        and str(parameter.metavar).startswith("FILE")
+        for path in as_list(values[str(parameter.name)] or ())
+    ]
+
+
 def register(
     app: typer.Typer, name: str, function: Callable[..., None], panel: str, example: str
 ) -> None:
     def command(**values: Any) -> None:
-        with _call(_general_options, values):
+        from wuc_cli.io.outputs import named_by_user
+
+        named = _named_outputs(values["context"], values)
+        with _call(_general_options, values), named_by_user(*named):
             _call(function, values)
 
     # A command may ask for a general option by its name.

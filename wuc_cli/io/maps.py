@@ -1,7 +1,7 @@
 """Brain maps that share a grid, and their files."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,10 @@ from wuc_cli.errors import InputError
 from wuc_cli.io.grid import Grid
 from wuc_cli.io.image_writing import stage_image
 from wuc_cli.io.outputs import MAP_KINDS, Outputs, check_output, check_sidecar
-from wuc_cli.io.paths import is_image
+from wuc_cli.io.paths import expand, is_image, stem
 from wuc_cli.io.table_writing import stage_table
 from wuc_cli.record import note
-from wuc_cli.settings import PathLike
+from wuc_cli.settings import PathLike, Paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +48,15 @@ class Maps:
         return flat.reshape(self.grid.shape, order="F")
 
 
+def _bids_label(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]", "", name)[:60] or "model"
+
+
 def bids_labels(names: Sequence[str]) -> list[str]:
     """Distinct labels of letters and digits only, for use in file names."""
     labels: list[str] = []
     for name in names:
-        label = base = re.sub(r"[^A-Za-z0-9]", "", name)[:60] or "model"
+        label = base = _bids_label(name)
         while label.lower() in (other.lower() for other in labels):
             label = f"{base}{int(label[len(base) :] or 1) + 1}"
         labels.append(label)
@@ -65,11 +69,18 @@ def score_map_name(label: str, method: str) -> str:
     return f"model-{label}_stat-{method.replace('-', '')}"
 
 
+def likely_score_maps(models: Paths, methods: Sequence[str]) -> list[str]:
+    """The maps' names as far as the models' file names tell them, for checks before any reading."""
+    labels = [_bids_label(stem(path)) for path in expand(models)]
+    return [score_map_name(label, method) for label in labels for method in methods]
+
+
 def map_path(prefix: PathLike, name: str) -> Path:
     return Path(f"{prefix}_{name}_statmap.nii.gz")
 
 
-def check_prefix(prefix: PathLike) -> None:
+def check_prefix(prefix: PathLike, names: Iterable[str] = (), others: Iterable[str] = ()) -> None:
+    """Check before long work: the JSON, the maps of these `names`, and each `PREFIX_<other>`."""
     if (
         is_image(Path(prefix))
         or str(prefix).endswith(("/", ".json"))
@@ -81,6 +92,10 @@ def check_prefix(prefix: PathLike) -> None:
         )
     check_sidecar(Path(f"{prefix}.json"), MAP_KINDS)
     check_output(map_path(prefix, "model-x_stat-x"))
+    for name in names:
+        check_output(map_path(prefix, name))
+    for other in others:
+        check_output(Path(f"{prefix}_{other}"))
 
 
 def stage_maps(outputs: Outputs, maps: Maps, prefix: PathLike) -> None:

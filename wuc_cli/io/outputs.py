@@ -1,28 +1,54 @@
-"""Writing files so that they appear whole or not at all, and never over an input."""
+"""Writing files so that they appear whole or not at all, and never over someone else's.
+
+Every output goes through `Outputs`. It replaces a file only if wuc wrote it, or if the user gave
+its very name (`named_by_user`), and never replaces an input.
+"""
 
 import glob
 import json
 import math
 import os
-import re
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from wuc_cli.errors import InputError, listing
-from wuc_cli.io.paths import ending, sidecar_of
+from wuc_cli.io.authorship import enter_in_ledgers, is_listed, record_kind, written_by_wuc
+from wuc_cli.io.paths import ending, sidecar_of, stem
 from wuc_cli.record import current_record, detail
+from wuc_cli.settings import PathLike
 
 TABLE_ENDINGS = (".tsv", ".csv")
 MAP_KINDS = ("searchlight", "group-maps")
+_FILE_ENDINGS = (*TABLE_ENDINGS, ".npz", ".h5", ".json", ".html", ".xlsx", ".nii", ".nii.gz")
+
+_named: ContextVar[frozenset[Path]] = ContextVar("named outputs", default=frozenset())
+
+
+@contextmanager
+def named_by_user(*paths: PathLike | None) -> Iterator[None]:
+    """Within this, these files may be replaced whoever wrote them: the user gave their names."""
+    token = _named.set(_named.get() | {Path(path).absolute() for path in paths if path})
+    try:
+        yield
+    finally:
+        _named.reset(token)
+
+
+def _is_named(path: Path) -> bool:
+    return path.absolute() in _named.get()
 
 
 def check_output(path: Path, endings: Sequence[str] = (), inputs: Iterable[Path] = ()) -> None:
-    """Refuse an output that cannot be written or is an input. Cheap: call it before long work."""
+    """Refuse an output that cannot be written, is an input, or would replace someone else's file.
+
+    `Outputs` checks each file again, so calling this before long work only spares the user a wait.
+    """
     if endings and ending(path) not in endings:
         raise InputError(f"{path}: the ending picks the format. Use {listing(endings)}.")
     with writing(path):
@@ -34,6 +60,10 @@ def check_output(path: Path, endings: Sequence[str] = (), inputs: Iterable[Path]
                     raise InputError(f"{path}: is also an input. Choose another output name.")
             if not path.is_symlink() and not os.access(path, os.W_OK):
                 raise InputError(f"{path}: is read-only. Choose another output name.")
+        if not _is_named(path):
+            _refuse_foreign(path)
+        elif ending(path) in TABLE_ENDINGS:
+            _refuse_foreign(sidecar_of(path))
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(
@@ -42,29 +72,42 @@ def check_output(path: Path, endings: Sequence[str] = (), inputs: Iterable[Path]
             )
 
 
+def _refuse_foreign(path: Path) -> None:
+    if not os.path.lexists(path) or written_by_wuc(path):
+        return
+    if not path.exists():
+        raise InputError(
+            f"{path}: would be replaced, but is a link to a file that is not there. Fetch it with "
+            "`datalad get`, delete it, or choose another output name."
+        )
+    cause = "it has changed since wuc wrote it" if is_listed(path) else "wuc did not write it"
+    raise InputError(
+        f"{path}: would be replaced, but {cause}. Move it, or choose another output name."
+    )
+
+
+def check_folder(folder: Path, names: Iterable[str]) -> None:
+    """Check the files that are to be written into a folder, before the long work."""
+    if ending(folder) in _FILE_ENDINGS and not folder.is_dir():
+        raise InputError(
+            f"{folder}: -o is a folder here, since there are several files to write. "
+            f"Give one such as {folder.with_name(stem(folder))}."
+        )
+    for name in names:
+        check_output(folder / name)
+
+
 def check_sidecar(path: Path, kinds: Sequence[str], owner: Path | None = None) -> None:
     """Refuse to replace a JSON file from another program, or one that another result needs."""
     check_output(path)
     with writing(path):
-        if not path.exists():
+        kind = record_kind(path)
+        if kind is None:
             return
-        with path.open("rb") as file:
-            found = re.search(
-                r'"format_version".*?"kind": "([\w-]+)"',
-                file.read(200).decode("latin-1"),
-                re.DOTALL,
-            )
-        if not found:
-            raise InputError(
-                f"{path}: would be replaced by the result's sidecar, but wuc did not write it. "
-                "Move it, or choose another output name."
-            )
         others = [path.with_suffix(end) for end in TABLE_ENDINGS]
-        others += (
-            path.parent.glob(f"{glob.escape(path.stem)}_stat-*") if found[1] in MAP_KINDS else []
-        )
+        others += path.parent.glob(f"{glob.escape(path.stem)}_stat-*") if kind in MAP_KINDS else []
         users = [other for other in others if other.exists() and other != owner]
-        if found[1] not in kinds and users:
+        if kind not in kinds and users:
             raise InputError(
                 f"{path}: would be replaced, but is the sidecar of {users[0]}. "
                 "Choose another output name."
@@ -125,11 +168,8 @@ class Outputs:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
-            for path, part in self._staged.items() if kind is None else ():
-                with writing(path):
-                    part.replace(path)
-                current_record().outputs.append(path)
-                detail(f"Wrote {path}")
+            if kind is None and self._staged:
+                self._commit()
         finally:
             for part in self._staged.values():
                 with suppress(OSError):
@@ -137,6 +177,20 @@ class Outputs:
             for folder in self._made_folders if kind else ():
                 with suppress(OSError):
                     folder.rmdir()
+
+    def _commit(self) -> None:
+        to_list = {
+            path: part
+            for path, part in self._staged.items()
+            if not _is_named(path) or is_listed(path)
+        }
+        with writing(next(iter(self._staged))):
+            enter_in_ledgers(to_list)
+        for path, part in self._staged.items():
+            with writing(path):
+                part.replace(path)
+            current_record().outputs.append(path)
+            detail(f"Wrote {path}")
 
     @contextmanager
     def open(self, path: Path) -> Iterator[IO[bytes]]:

@@ -11,7 +11,7 @@ import numpy as np
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.io.cells import escape_formula
-from wuc_cli.io.outputs import TABLE_ENDINGS, Outputs, check_output
+from wuc_cli.io.outputs import TABLE_ENDINGS, Outputs, check_output, named_by_user
 from wuc_cli.io.paths import ending
 from wuc_cli.record import provenance
 from wuc_cli.settings import PathLike
@@ -57,5 +57,5 @@ def stage_table(outputs: Outputs, table: Table, path: Path, *, sidecar: bool = T
 
 def write_table(table: Table, path: PathLike) -> None:
     """Write a table as .tsv or .csv, with a JSON sidecar, or as .npz with an array a column."""
-    with Outputs() as outputs:
+    with named_by_user(path), Outputs() as outputs:
         stage_table(outputs, table, Path(path))

@@ -1,12 +1,11 @@
 import shlex
-import shutil
 from contextlib import chdir
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from wuc_cli.cli.declaring import argument
+from wuc_cli.cli.declaring import CALLED_BY_WUC, argument
 from wuc_cli.errors import InputError
 
 EXAMPLE = "wuc demo"
@@ -17,22 +16,25 @@ _MODELS = "--model sample_data/models/*.tsv"
 
 
 def _copy_sample(folder: Path) -> None:
-    from wuc_cli.io.outputs import writing
+    from wuc_cli.io.outputs import Outputs, writing
 
     # Inside the package when it is installed, and beside it in a checkout.
     sample = next(
         p for p in (_PACKAGE / "sample_data", _PACKAGE.parent / "sample_data") if p.is_dir()
     )
-    with writing(folder):
+    with writing(folder), Outputs() as outputs:
         taken = [folder / name for name in ("sample_data", "results") if (folder / name).exists()]
-        if taken and not (folder / _MARKER).exists():
-            raise InputError(f"{taken[0]}: exists, and is not from a demo. Name another folder.")
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / _MARKER).touch()
-        for file in (path for path in sample.rglob("*") if path.is_file()):
-            target = folder / "sample_data" / file.relative_to(sample)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(file, target)  # not its permissions: the install may be read-only
+        if not (folder / _MARKER).exists():
+            if taken:
+                raise InputError(
+                    f"{taken[0]}: exists, and is not from a demo. Name another folder."
+                )
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / _MARKER).touch()
+        for file in sorted(path for path in sample.rglob("[!.]*") if path.is_file()):
+            target, content = folder / "sample_data" / file.relative_to(sample), file.read_bytes()
+            if not (target.is_file() and target.read_bytes() == content):
+                outputs.write(target, content)
 
 
 def demo(
@@ -57,6 +59,7 @@ def demo(
         general = ["--quiet"] * quiet + [f"--threads={threads}"] * bool(threads)
         for line in lines:
             typer.echo(f"$ wuc {line}")
-            if status := wuc.main([*line.split(), *general], "wuc", standalone_mode=False):
+            words = [*line.split(), *general]
+            if status := wuc.main(words, "wuc", standalone_mode=False, obj=CALLED_BY_WUC):
                 raise typer.Exit(status)
     typer.echo(f"\nOpen {folder / 'results' / 'group' / 'report.html'} in a browser.")

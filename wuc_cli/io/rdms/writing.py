@@ -12,7 +12,7 @@ from wuc_cli.core.pairs import pair_indices
 from wuc_cli.core.results import RdmSet, Table
 from wuc_cli.errors import InputError
 from wuc_cli.io.hdf5 import HDF5_ENDINGS
-from wuc_cli.io.outputs import Outputs, check_output, json_text
+from wuc_cli.io.outputs import Outputs, check_output, json_text, named_by_user
 from wuc_cli.io.paths import ending, sidecar_of
 from wuc_cli.io.rdms.stored import fingerprint, stored_arrays
 from wuc_cli.io.table_writing import RESULT_ENDINGS, square_table, stage_table
@@ -108,5 +108,5 @@ def stage_rdms(
 
 def write_rdms(rdms: RdmSet, path: PathLike, *, matrix: bool = False) -> None:
     """Write RDMs as .npz, as .tsv or .csv with a JSON sidecar, or as .h5 for rsatoolbox."""
-    with Outputs() as outputs:
+    with named_by_user(path), Outputs() as outputs:
         stage_rdms(outputs, rdms, [Path(path)], matrix=matrix)
