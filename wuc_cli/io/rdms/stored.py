@@ -22,7 +22,7 @@ from wuc_cli.settings import Estimator, Weighting
 # Each further array's shape after its first axis, the regions: K conditions, D pairs.
 ARRAY_SHAPES = {
     **dict.fromkeys(("se", "z", "p"), "D"),
-    **dict.fromkeys(("pcm_moment", "signal_moment"), "KK"),
+    **dict.fromkeys(("pcm_moment", "signal_moment", "noise_sigma_k"), "KK"),
     **dict.fromkeys(("n_voxels", "shrinkage", "pcm_total", "noise_trace", "effective_voxels"), ""),
     **dict.fromkeys(("reliability", "mean_distance", "mean_se", "mean_z", "mean_p"), ""),
 }
