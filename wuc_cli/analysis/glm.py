@@ -14,9 +14,10 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.arrays import check_fits
-from wuc_cli.io.glm_inputs import Events, read_confounds, read_events, read_timing
+from wuc_cli.io.glm_inputs import Events, read_confounds, read_events
 from wuc_cli.io.grid import Grid, check_same_grid
 from wuc_cli.io.images import Image, open_image
+from wuc_cli.io.inheritance import raw_root_of
 from wuc_cli.io.outputs import Outputs, check_output
 from wuc_cli.io.paths import (
     expand,
@@ -28,6 +29,7 @@ from wuc_cli.io.paths import (
 from wuc_cli.io.regions import read_mask
 from wuc_cli.io.source_folder import FittedRun, SourceFolder
 from wuc_cli.io.sources.folder import TABLE
+from wuc_cli.io.volume_timing import Timing, read_timing
 from wuc_cli.job import job
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance, warn
@@ -35,6 +37,7 @@ from wuc_cli.settings import GlmSettings, PathLike, Paths
 from wuc_cli.threads import parallel_map
 
 _BLOCK_VOXELS, _OVERSAMPLING = 20_000, 50
+_FINE_STEP, _FINE_OVERSAMPLING = 0.1, 10
 _EARLIEST_ONSET = -24  # seconds before the first volume; nilearn ignores earlier events
 
 
@@ -46,7 +49,7 @@ class _RunDesign:
     nuisance: list[str]
     matrix: Array
     steady: Array
-    tr: float
+    timing: Timing
 
 
 def fit_glm(
@@ -92,7 +95,8 @@ def fit_glm(
                 progress.advance()
             used = {
                 **asdict(settings),
-                "tr": [design.tr for design in designs],
+                "tr": [design.timing.tr for design in designs],
+                "start_times": [design.timing.times[0] for design in designs],
                 "nuisance": list(dict.fromkeys(name for d in designs for name in d.nuisance)),
             }
             writer.finish(provenance("glm", used))
@@ -129,29 +133,37 @@ def _check_onsets(events: Events, times: Array, image: Image) -> None:
 
 
 def _regressors(
-    events: Events, times: Array, tr: float, settings: GlmSettings, with_drifts: bool
+    events: Events, timing: Timing, settings: GlmSettings, with_drifts: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each condition's expected response, in the order of their first events; and the drifts."""
     kinds = list(zip(events.conditions, events.durations == 0, strict=True))
     # Stand-in names, so that no condition can clash with a drift or be reordered.
     codes = {kind: f"c{index}" for index, kind in enumerate(dict.fromkeys(kinds))}
     trials = {"onset": events.onsets, "duration": events.durations}
+    times, step, oversampling = timing.times, timing.tr, _OVERSAMPLING
+    if step is None:  # nilearn takes even times only, so uneven ones are read off a fine grid
+        step, oversampling = _FINE_STEP, _FINE_OVERSAMPLING
+        times = np.arange(times[0], times[-1] + step, step)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its cases are checked here, with the file's name
         frame = make_first_level_design_matrix(
             times,
             pd.DataFrame({**trials, "trial_type": [codes[kind] for kind in kinds]}),
             hrf_model=settings.hrf,
-            oversampling=_OVERSAMPLING,
+            oversampling=oversampling,
             drift_model="cosine" if settings.high_pass and with_drifts else None,
             high_pass=1 / (settings.high_pass or np.inf),
         )
+    if timing.tr is None:
+        frame = pd.DataFrame({name: np.interp(timing.times, times, frame[name]) for name in frame})
+        if settings.noise_model == "ar1":
+            note("The volumes are unevenly spaced, but the AR(1) model treats all steps alike.")
     if len({is_impulse for _, is_impulse in codes}) > 1:
         warn(f"{events.path}: some events have no duration; they weigh as much as 1 s of others.")
     responses = dict.fromkeys(events.conditions, 0.0)
     for (name, is_impulse), code in codes.items():
         # nilearn gives an impulse the area of one of its small time steps; SPM gives it 1 s.
-        responses[name] += frame.pop(code) * (_OVERSAMPLING / tr if is_impulse else 1)
+        responses[name] += frame.pop(code) * (oversampling / step if is_impulse else 1)
     return pd.DataFrame(responses), frame
 
 
@@ -160,11 +172,10 @@ def _build_design(
 ) -> _RunDesign:
     if image.count < 3:
         raise InputError(f"{image.path}: has {counted(image.count, 'volume')}. Give a 4-D run.")
-    tr, start = read_timing(image, settings)
-    times = start + tr * np.arange(image.count)
-    _check_onsets(events, times, image)
+    timing = read_timing(image, settings, raw_root_of(image.path, events.path))
+    _check_onsets(events, timing.times, image)
     confounds = read_confounds(confound_file, image.count, settings)
-    responses, drifts = _regressors(events, times, tr, settings, not confounds.has_drifts)
+    responses, drifts = _regressors(events, timing, settings, not confounds.has_drifts)
     responses, drifts = responses[confounds.steady], drifts[confounds.steady]
     # An empty column is not exactly 0, since nilearn nudges singular designs.
     conditions = [name for name in responses if (responses[name].abs() > 1e-8).any()]
@@ -183,7 +194,7 @@ def _build_design(
             f"{events.path}: the design cannot separate {listing(np.array(conditions)[tangled])} "
             "from its other regressors. Merge or drop conditions with the same timing."
         )
-    return _RunDesign(conditions, [*confounds.names, *drifts], matrix, confounds.steady, tr)
+    return _RunDesign(conditions, [*confounds.names, *drifts], matrix, confounds.steady, timing)
 
 
 def _scaled_series(

@@ -1,4 +1,4 @@
-"""What a GLM needs besides the images: timing, events and confounds."""
+"""The tables that a GLM needs besides the images: events and confounds."""
 
 import re
 from dataclasses import dataclass
@@ -10,16 +10,11 @@ import numpy as np
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.cells import Row, read_rows
-from wuc_cli.io.images import Image
 from wuc_cli.io.numbers import is_value
-from wuc_cli.io.paths import sidecar_of
 from wuc_cli.io.tables import TextTable, drop_titles, read_table, table_from_rows
-from wuc_cli.io.text import read_json
-from wuc_cli.record import note, warn
+from wuc_cli.record import note
 from wuc_cli.settings import GlmSettings, as_list
 
-_SHORTEST_TR, _LONGEST_TR = 0.05, 20.0
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _NON_STEADY = re.compile(r"non.?steady.?state.?outlier.?\d+", re.IGNORECASE)
 _COSINE = re.compile(r"cosine_?\d+")
@@ -41,49 +36,6 @@ class Confounds:
     matrix: Array
     steady: Array
     has_drifts: bool = False
-
-
-def _header_tr(image: Image) -> float | None:
-    if not hasattr(image.header, "get_xyzt_units"):
-        return None
-    step = float(f"{image.header['pixdim'][4]:.7g}")  # undoes float32's rounding
-    unit = {8: "sec", 16: "msec", 24: "usec"}.get(int(image.header["xyzt_units"]) & 0x38, "")
-    # A step of 1 without a unit is what programs write when they do not know.
-    return None if step == 0 or (step == 1 and not unit) else step * _SECONDS.get(unit, 1.0)
-
-
-def read_timing(image: Image, settings: GlmSettings) -> tuple[float, float]:
-    """The repetition time and the time of the first volume, in seconds."""
-    sidecar = sidecar_of(image.path)
-    stated = read_json(sidecar) if sidecar.exists() else {}
-    header = _header_tr(image)
-    options = (
-        (settings.tr, "--tr"),
-        (stated.get("RepetitionTime"), "its sidecar"),
-        (header, "its header"),
-    )
-    tr, origin = next(((value, name) for value, name in options if value is not None), (None, ""))
-    if tr is None:
-        raise InputError(
-            f"{image.path}: states no repetition time (TR). Give it with --tr SECONDS."
-        )
-    if not isinstance(tr, int | float) or not _SHORTEST_TR <= tr <= _LONGEST_TR:
-        raise InputError(
-            f"{image.path}: a TR of {tr} s, from {origin}, is not plausible. "
-            "Give it in seconds with --tr."
-        )
-    if header and abs(header - tr) > 1e-3:
-        note(f"The TR is {tr:g} s, from {origin}, though the image header says {header:g} s.")
-    elif origin != "--tr":
-        note(f"The TR is {tr:g} s, from {origin.replace('its', 'the image')}.")
-    start = stated.get("StartTime", 0) if settings.start_time is None else settings.start_time
-    if not isinstance(start, int | float) or not abs(start) < 3600:
-        raise InputError(f"{sidecar}: the start time {start} is not plausible. Give --start-time.")
-    if stated.get("SliceTimingCorrected") and "StartTime" not in stated and not start:
-        warn("Slice times were corrected but no StartTime is stated, so 0 s is assumed.")
-    elif start and settings.start_time is None:
-        note(f"The first volume is at {start:g} s, by the sidecar's StartTime.")
-    return float(tr), float(start)
 
 
 def read_events(path: Path, column: str) -> Events:
