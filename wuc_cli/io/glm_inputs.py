@@ -11,13 +11,19 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.cells import Row, read_rows
 from wuc_cli.io.numbers import is_value
-from wuc_cli.io.tables import TextTable, drop_titles, read_table, table_from_rows
-from wuc_cli.record import note
+from wuc_cli.io.tables import TextTable, drop_titles, header_key, read_table, table_from_rows
+from wuc_cli.record import note, warn
 from wuc_cli.settings import GlmSettings, as_list
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+_OLD_MOTION = ("X", "Y", "Z", "RotX", "RotY", "RotZ")  # as early versions of fMRIPrep call them
 _NON_STEADY = re.compile(r"non.?steady.?state.?outlier.?\d+", re.IGNORECASE)
-_COSINE = re.compile(r"cosine_?\d+")
+_COSINE = re.compile(r"cosine_?\d+", re.IGNORECASE)
+_COMP_COR = re.compile(r"comp_?cor", re.IGNORECASE)
+_OUTLIERS = ("motion_outlier", "non_steady_state_outlier", "NonSteadyStateOutlier")
+_AMPLITUDES = ("modulation", "parametric_modulation", "amplitude", "weight")
+
+_Trial = tuple[float, float, str]  # onset, duration and condition
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,46 @@ def read_events(path: Path, column: str) -> Events:
         note(f"{path}: durations of n/a are taken as 0, an impulse.")
     if (durations < 0).any() or np.isinf(durations).any() or np.isinf(onsets).any():
         raise InputError(f"{path}: has a negative or infinite time. Give finite seconds.")
-    return Events(path, onsets, np.nan_to_num(durations), names[kept].tolist())
+    _report_unused_columns(table, column, kept)
+    trials = list(zip(onsets, np.nan_to_num(durations), names[kept].tolist(), strict=True))
+    lines = [table.rows[index].line for index in np.flatnonzero(kept)]
+    distinct_onsets, distinct_durations, conditions = zip(
+        *_without_repeats(trials, lines, path), strict=True
+    )
+    return Events(path, np.array(distinct_onsets), np.array(distinct_durations), list(conditions))
+
+
+def _report_unused_columns(table: TextTable, condition_column: str, kept: Array) -> None:
+    read = {table.position(name) for name in ("onset", "duration", condition_column)}
+    unused = [position for position in table.named_positions() if position not in read]
+    for position in unused:
+        cells = {table.rows[index].cells[position] for index in np.flatnonzero(kept)}
+        is_neutral = all(re.fullmatch(r"1([.,]0*)?|n/a|", cell) for cell in cells)
+        if header_key(table.header[position]) in _AMPLITUDES and not is_neutral:
+            warn(
+                f"{table.path}: its column {table.header[position]} is not used, so every event "
+                "has the same amplitude. If that is what you want, remove the column. Otherwise "
+                "fit the runs with nilearn or SPM, and give that first level to wuc."
+            )
+    if unused:
+        note(f"Not used of the events' columns: {listing(table.header[i] for i in unused)}.")
+
+
+def _without_repeats(trials: list[_Trial], lines: list[int], path: Path) -> list[_Trial]:
+    """An event that is listed twice would have twice the response, and so half the beta."""
+    first_lines: dict[_Trial, int] = {}
+    repeats = [
+        f"line {line} ({trial[2]} at {trial[0]:g} s)"
+        for trial, line in zip(trials, lines, strict=True)
+        if first_lines.setdefault(trial, line) != line
+    ]
+    if repeats:
+        warn(
+            f"{path}: has {counted(len(repeats), 'repeated row')}, with the onset, duration and "
+            f"condition of an earlier one: {listing(repeats, 8)}. Each event is counted once. "
+            "Remove the duplicates, or correct their onsets."
+        )
+    return list(first_lines)
 
 
 def _confound_table(path: Path) -> TextTable:
