@@ -116,6 +116,11 @@ def _confound_table(path: Path) -> TextTable:
 
 
 def read_confounds(path: Path | None, n_volumes: int, settings: GlmSettings) -> Confounds:
+    if path is None and settings.confound_columns:
+        raise InputError(
+            f"--confound-columns {listing(as_list(settings.confound_columns))}: no confounds are "
+            "given to choose from. Add --confounds, or leave the option out."
+        )
     if path is None:
         return Confounds([], np.empty((n_volumes, 0)), np.ones(n_volumes, bool))
     table = _confound_table(path)
@@ -132,9 +137,10 @@ def read_confounds(path: Path | None, n_volumes: int, settings: GlmSettings) -> 
     names = _chosen_confounds(
         table, [n for n in available if not _NON_STEADY.fullmatch(n)], settings
     )
-    if any("comp_cor" in name for name in names):
-        note("CompCor was computed on filtered data, so fMRIPrep's cosines replace our own drifts.")
+    if any(map(_COMP_COR.search, names)):
         names = list(dict.fromkeys([*names, *filter(_COSINE.fullmatch, available)]))
+    if has_drifts := any(map(_COSINE.fullmatch, names)):
+        _report_replaced_drifts(names, settings)
     matrix = table.matrix([table.position(name) for name in names])
     gaps = ~np.isfinite(matrix)
     # Derivatives and framewise displacement have no first row.
@@ -147,18 +153,44 @@ def read_confounds(path: Path | None, n_volumes: int, settings: GlmSettings) -> 
     if gaps.any():
         note("Confounds that are n/a in their first row take their mean there.")
         matrix[0] = np.where(gaps[0], matrix[1:].mean(0), matrix[0])
-    return Confounds(names, matrix, steady, any(map(_COSINE.fullmatch, names)))
+    return Confounds(names, matrix, steady, has_drifts)
+
+
+def _report_replaced_drifts(names: list[str], settings: GlmSettings) -> None:
+    if any(map(_COMP_COR.search, names)):
+        note("CompCor was computed on filtered data, so fMRIPrep's cosines replace our own drifts.")
+    else:
+        note("The cosines among the confounds replace our own drifts.")
+    if settings.high_pass != GlmSettings.high_pass and settings.high_pass:
+        warn(
+            f"--high-pass {settings.high_pass:g} is not used, since the confounds bring their own "
+            "cosines. To use it, choose no cosine or CompCor column with --confound-columns."
+        )
 
 
 def _chosen_confounds(table: TextTable, available: list[str], settings: GlmSettings) -> list[str]:
     patterns = as_list(settings.confound_columns)
-    if not patterns and table.has(*_MOTION) and len(available) > len(_MOTION):
-        note("Of the confounds, the six motion parameters are used; see --confound-columns.")
-        return list(_MOTION)
+    if not patterns:
+        motion = next((names for names in (_MOTION, _OLD_MOTION) if table.has(*names)), ())
+        if motion and len(available) > len(motion):
+            note("Of the confounds, the six motion parameters are used; see --confound-columns.")
+            return [table.header[table.position(name)] for name in motion]
+        if len(available) > len(_MOTION):
+            note(f"All {len(available)} columns of the confounds are used; see --confound-columns.")
+        return available
     for pattern in patterns:
-        # A run without outliers has no such columns.
-        if "outlier" not in pattern and not any(fnmatchcase(name, pattern) for name in available):
+        if any(fnmatchcase(name, pattern) for name in table.header):
+            continue
+        if not _names_outliers(pattern):
             raise InputError(
                 f"{table.path}: has no column {pattern}. Choose from {listing(available, 30)}."
             )
-    return [name for name in available if any(fnmatchcase(name, p) for p in patterns or ["*"])]
+        note(f"{table.path}: has no column {pattern}, so the run is taken to have no such outlier.")
+    return [name for name in available if any(fnmatchcase(name, p) for p in patterns)]
+
+
+def _names_outliers(pattern: str) -> bool:
+    """Whether it asks for columns that only the runs with outliers have."""
+    usual = (f"{kind}{gap}{n:02d}" for kind in _OUTLIERS for gap in ("", "_") for n in range(100))
+    is_wildcard = "outlier" in pattern and "*" in pattern
+    return is_wildcard or any(fnmatchcase(name, pattern) for name in usual)
