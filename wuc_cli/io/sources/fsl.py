@@ -13,7 +13,7 @@ from wuc_cli.errors import InputError, listing, reading
 from wuc_cli.io.cells import clean_name
 from wuc_cli.io.first_level import Beta, Design, FirstLevel, Residuals, Run, Series, checked_design
 from wuc_cli.io.paths import find_image, label_runs, matching, refuse_mixed_subjects, run_labels
-from wuc_cli.io.sources.fsl_alignment import check_alignment
+from wuc_cli.io.sources.fsl_alignment import check_feat_alignment
 from wuc_cli.io.text import read_text
 from wuc_cli.record import note, warn
 from wuc_cli.settings import Source
@@ -63,7 +63,7 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
     runs, left_out = zip(*map(_read_run, folders, labels), strict=True)
     note("FEAT saves no covariance of its estimates, so Σ_K is that of the unwhitened design.")
     if len(folders) > 1:
-        check_alignment(folders, source.assume_aligned)
+        check_feat_alignment(folders, source.assume_aligned)
     return FirstLevel(
         "FSL FEAT",
         paths[0],
