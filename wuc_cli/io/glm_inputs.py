@@ -179,18 +179,17 @@ def _chosen_confounds(table: TextTable, available: list[str], settings: GlmSetti
             note(f"All {len(available)} columns of the confounds are used; see --confound-columns.")
         return available
     for pattern in patterns:
-        if any(fnmatchcase(name, pattern) for name in table.header):
-            continue
-        if not _names_outliers(pattern):
-            raise InputError(
-                f"{table.path}: has no column {pattern}. Choose from {listing(available, 30)}."
-            )
-        note(f"{table.path}: has no column {pattern}, so the run is taken to have no such outlier.")
+        if not any(fnmatchcase(name, pattern) for name in table.header):
+            _report_absent_column(table.path, pattern, available)
     return [name for name in available if any(fnmatchcase(name, p) for p in patterns)]
 
 
-def _names_outliers(pattern: str) -> bool:
-    """Whether it asks for columns that only the runs with outliers have."""
+def _report_absent_column(path: Path, pattern: str, available: list[str]) -> None:
+    """An error, but for the columns that only a run with outliers has."""
     usual = (f"{kind}{gap}{n:02d}" for kind in _OUTLIERS for gap in ("", "_") for n in range(100))
-    is_wildcard = "outlier" in pattern and "*" in pattern
-    return is_wildcard or any(fnmatchcase(name, pattern) for name in usual)
+    is_usual = any(fnmatchcase(name, pattern) for name in usual)
+    if "outlier" not in pattern.lower() or not (is_usual or re.search(r"[*?\d]", pattern)):
+        raise InputError(f"{path}: has no column {pattern}. Choose from {listing(available, 30)}.")
+    (note if is_usual else warn)(
+        f"{path}: has no column {pattern}, so the run is taken to have no such outlier."
+    )
