@@ -16,7 +16,7 @@ from wuc_cli.io.arrays import check_fits
 from wuc_cli.io.glm_inputs import read_events
 from wuc_cli.io.grid import Grid, check_same_grid
 from wuc_cli.io.images import Image, open_image
-from wuc_cli.io.outputs import Outputs, check_output
+from wuc_cli.io.outputs import Outputs
 from wuc_cli.io.paths import (
     expand,
     label_runs,
@@ -25,8 +25,7 @@ from wuc_cli.io.paths import (
     refuse_repeats,
 )
 from wuc_cli.io.regions import read_mask
-from wuc_cli.io.source_folder import FittedRun, SourceFolder
-from wuc_cli.io.sources.folder import TABLE
+from wuc_cli.io.source_folder import FittedRun, SourceFolder, check_source_folder
 from wuc_cli.job import job
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance
@@ -53,11 +52,11 @@ def fit_glm(
     """
     with job(threads):
         settings, folder, paths = settings or GlmSettings(), Path(output), expand(bold)
-        check_output(folder / TABLE)
         refuse_repeats(paths, "a run")
         refuse_mixed_subjects([*paths, *expand(events), *expand(confounds)])
         images = [open_image(path) for path in paths]
         grid, (labels, named) = images[0].grid, label_runs(paths)
+        check_source_folder(folder, labels)
         for image in images:
             check_same_grid(image.grid, image.path, grid, paths[0], "Put all runs in one space.")
 

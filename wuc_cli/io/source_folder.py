@@ -11,7 +11,7 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.io.grid import Grid
 from wuc_cli.io.image_writing import stage_image
-from wuc_cli.io.outputs import Outputs
+from wuc_cli.io.outputs import Outputs, check_folder
 from wuc_cli.io.sources.folder import MANIFEST, MASK, TABLE
 from wuc_cli.io.table_writing import square_table, stage_table
 
@@ -30,6 +30,20 @@ class FittedRun:
     design: Table | None = None
 
 
+def _run_prefix(label: str) -> str:
+    return label if "run-" in label else f"run-{label:0>2}"
+
+
+def check_source_folder(
+    folder: Path, labels: Sequence[str], *, residuals: bool = True, designs: bool = True
+) -> None:
+    """Refuse, before the work, a folder in which someone else's file would be replaced."""
+    ends = ["betas.nii.gz", "sigmak.tsv"] + ["residuals.nii.gz"] * residuals
+    ends += ["design.tsv"] * designs
+    runs = [f"{_run_prefix(label)}_{end}" for label in labels for end in ends]
+    check_folder(folder, [MASK, MANIFEST, TABLE, *runs])
+
+
 class SourceFolder:
     def __init__(self, outputs: Outputs, folder: Path, grid: Grid) -> None:
         self._outputs, self._folder, self._grid = outputs, folder, grid
@@ -39,7 +53,7 @@ class SourceFolder:
 
     def add(self, run: FittedRun) -> None:
         outputs, folder = self._outputs, self._folder
-        prefix = run.label if "run-" in run.label else f"run-{run.label:0>2}"
+        prefix = _run_prefix(run.label)
         betas, entry = f"{prefix}_betas.nii.gz", {"sigma_k": f"{prefix}_sigmak.tsv"}
         stage_image(outputs, folder / betas, self._grid, run.voxels, run.betas, 0)
         sigma_k = square_table("condition", run.conditions, run.sigma_k, {})

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from wuc_cli.errors import InputError
-from wuc_cli.io.outputs import Outputs, writing
+from wuc_cli.io.outputs import Outputs, check_output, writing
 from wuc_cli.io.sources.folder import MASK
 from wuc_cli.record import Record
 from wuc_cli.settings import Source
@@ -60,6 +60,8 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
         from wuc_cli.analysis.rdm import compute_rdms
         from wuc_cli.io.rdms.writing import stage_rdms
 
+        for path in (rdm, rdm.with_suffix(".tsv"), rdm.with_suffix(".json")):
+            check_output(path)
         whole = not (recipe.regions.atlas or recipe.regions.masks)
         regions = replace(recipe.regions, masks=brain or ()) if whole else recipe.regions
         rdms = compute_rdms(source, regions, recipe.rdm)
@@ -71,15 +73,17 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
 
     def compare() -> None:
         from wuc_cli.analysis.compare import compare_rdms
-        from wuc_cli.io.table_writing import write_table
+        from wuc_cli.io.table_writing import stage_table
 
         scores = compare_rdms(rdm, recipe.models, square_model=recipe.square_model)
-        write_table(scores, f"{prefix}_scores.tsv")
+        with Outputs() as outputs:
+            stage_table(outputs, scores, Path(f"{prefix}_scores.tsv"))
 
     def searchlight() -> None:
         from wuc_cli.analysis.searchlight import run_searchlight
-        from wuc_cli.io.maps import write_maps
+        from wuc_cli.io.maps import check_prefix, write_maps
 
+        check_prefix(prefix, ["stat-meandistance", "stat-nvoxels"])
         spheres = recipe.spheres and replace(recipe.spheres, mask=brain)
         maps = run_searchlight(
             source,
