@@ -1,7 +1,9 @@
 """`wuc glm`: a first level from preprocessed BOLD, fitted run by run through nilearn."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import reduce
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +15,11 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.arrays import check_fits
-from wuc_cli.io.glm_inputs import read_events
+from wuc_cli.io.condition_order import in_order
+from wuc_cli.io.glm_inputs import RunFiles
 from wuc_cli.io.grid import Grid, check_same_grid
 from wuc_cli.io.images import Image, open_image
+from wuc_cli.io.inheritance import inherited_among, raw_root_of
 from wuc_cli.io.outputs import Outputs
 from wuc_cli.io.paths import (
     expand,
@@ -23,12 +27,13 @@ from wuc_cli.io.paths import (
     pair_with_runs,
     refuse_mixed_subjects,
     refuse_repeats,
+    require,
 )
 from wuc_cli.io.regions import read_mask
 from wuc_cli.io.source_folder import FittedRun, SourceFolder, check_source_folder
 from wuc_cli.job import job
 from wuc_cli.progress import Progress
-from wuc_cli.record import note, provenance
+from wuc_cli.record import note, provenance, warn
 from wuc_cli.settings import GlmSettings, PathLike, Paths
 from wuc_cli.threads import parallel_map
 
@@ -45,45 +50,79 @@ def fit_glm(
     resample_mask: bool = False,
     settings: GlmSettings | None = None,
     threads: int | None = None,
+    order: PathLike | None = None,
 ) -> Path:
     """Fit each run, and write betas, whitened residuals, designs and Σ_K to a SOURCE folder.
 
-    Of several masks, the voxels in all of them are fitted.
+    Of several masks, the voxels in all of them are fitted. `order` is a file of the conditions'
+    names; without it, they stand in the order of their first events.
     """
     with job(threads):
-        settings, folder, paths = settings or GlmSettings(), Path(output), expand(bold)
-        refuse_repeats(paths, "a run")
-        refuse_mixed_subjects([*paths, *expand(events), *expand(confounds)])
-        images = [open_image(path) for path in paths]
-        grid, (labels, named) = images[0].grid, label_runs(paths)
-        check_source_folder(folder, labels)
-        for image in images:
-            check_same_grid(image.grid, image.path, grid, paths[0], "Put all runs in one space.")
+        if resample_mask and not expand(mask):
+            warn("--resample-mask is not used, since there is no --mask.")
+        fit_runs(
+            _paired_runs(expand(bold), expand(events), expand(confounds)),
+            Path(output),
+            expand(mask),
+            settings or GlmSettings(),
+            resample_mask=resample_mask,
+            order=order,
+        )
+        return Path(output)
 
-        def paired(files: Paths, option: str) -> list[Path]:
-            return pair_with_runs(expand(files), labels, option, named=named)
 
-        confound_files = paired(confounds, "--confounds") if confounds else [None] * len(paths)
-        designs = [
-            build_design(image, read_events(file, settings.condition_column), nuisance, settings)
-            for image, file, nuisance in zip(
-                images, paired(events, "--events"), confound_files, strict=True
-            )
-        ]
-        voxels = _voxels_to_fit(grid, expand(mask), resample_mask)
-        with Outputs() as outputs, Progress("Fitting runs", len(images)) as progress:
-            writer = SourceFolder(outputs, folder, grid)
-            for label, image, design in zip(labels, images, designs, strict=True):
-                writer.add(_fit_run(label, image, design, grid, voxels, settings, bool(mask)))
-                progress.advance()
-            used = {
-                **asdict(settings),
-                "tr": [design.timing.tr for design in designs],
-                "start_times": [design.timing.times[0] for design in designs],
-                "nuisance": list(dict.fromkeys(name for d in designs for name in d.nuisance)),
-            }
-            writer.finish(provenance("glm", used))
-        return folder
+def _paired_runs(bolds: list[Path], events: list[Path], confounds: list[Path]) -> list[RunFiles]:
+    if not bolds:
+        raise InputError("No BOLD image is given. Give one 4-D image for each run.")
+    refuse_repeats(bolds, "a run")
+    refuse_mixed_subjects([*map(require, bolds), *events, *confounds])
+    labels, named = label_runs(bolds)
+    events = inherited_among(events, bolds) or pair_with_runs(
+        events, labels, "--events", named=named
+    )
+    if confounds:
+        confounds = pair_with_runs(confounds, labels, "--confounds", named=named)
+    return [
+        RunFiles(bold, table, nuisance, raw_root_of(bold, table))
+        for bold, table, nuisance in zip_longest(bolds, events, confounds)
+    ]
+
+
+def fit_runs(
+    runs: Sequence[RunFiles],
+    folder: Path,
+    masks: list[Path],
+    settings: GlmSettings,
+    *,
+    resample_mask: bool = False,
+    order: PathLike | None = None,
+) -> None:
+    """The work of `fit_glm`, for files that are already paired. It runs within a `job`."""
+    images = [open_image(run.bold) for run in runs]
+    grid, (labels, _) = images[0].grid, label_runs([run.bold for run in runs])
+    check_source_folder(folder, labels)
+    for image in images:
+        check_same_grid(image.grid, image.path, grid, runs[0].bold, "Put all runs in one space.")
+    designs = [build_design(image, run, settings) for image, run in zip(images, runs, strict=True)]
+    chosen_order = None
+    if order:
+        conditions = list(dict.fromkeys(name for design in designs for name in design.conditions))
+        chosen_order = in_order(conditions, order)
+        designs = [design.in_order(chosen_order) for design in designs]
+    voxels = _voxels_to_fit(grid, masks, resample_mask)
+    with Outputs() as outputs, Progress("Fitting runs", len(images)) as progress:
+        writer = SourceFolder(outputs, folder, grid)
+        for label, image, design in zip(labels, images, designs, strict=True):
+            writer.add(_fit_run(label, image, design, grid, voxels, settings, bool(masks)))
+            progress.advance()
+        settings_used = {
+            **asdict(settings),
+            "tr": [design.timing.tr for design in designs],
+            "nuisance": list(dict.fromkeys(name for d in designs for name in d.nuisance)),
+            "start_times": [design.timing.times[0] for design in designs],
+            "order": chosen_order,
+        }
+        writer.finish(provenance("glm", settings_used))
 
 
 def _voxels_to_fit(grid: Grid, masks: list[Path], resample: bool) -> Array:

@@ -1,8 +1,8 @@
 """One run's design matrix for `wuc glm`."""
 
 import warnings
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,8 @@ from nilearn.glm.first_level import make_first_level_design_matrix
 from wuc_cli.core.design import design_covariance, design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.glm_inputs import Events, read_confounds
+from wuc_cli.io.glm_inputs import Events, RunFiles, read_confounds, read_events
 from wuc_cli.io.images import Image
-from wuc_cli.io.inheritance import raw_root_of
 from wuc_cli.io.volume_timing import Timing, read_timing
 from wuc_cli.record import note, warn
 from wuc_cli.settings import GlmSettings
@@ -32,6 +31,12 @@ class RunDesign:
     matrix: Array
     steady: Array
     timing: Timing
+
+    def in_order(self, order: Sequence[str]) -> "RunDesign":
+        conditions = [name for name in order if name in self.conditions]
+        columns = [self.conditions.index(name) for name in conditions]
+        columns += range(len(conditions), self.matrix.shape[1])
+        return replace(self, conditions=conditions, matrix=self.matrix[:, columns])
 
 
 def _check_onsets(events: Events, times: Array, image: Image) -> None:
@@ -88,14 +93,13 @@ def _regressors(
     return pd.DataFrame(responses), frame
 
 
-def build_design(
-    image: Image, events: Events, confound_file: Path | None, settings: GlmSettings
-) -> RunDesign:
+def build_design(image: Image, files: RunFiles, settings: GlmSettings) -> RunDesign:
     if image.count < 3:
         raise InputError(f"{image.path}: has {counted(image.count, 'volume')}. Give a 4-D run.")
-    timing = read_timing(image, settings, raw_root_of(image.path, events.path))
+    events = read_events(files.events, settings.condition_column)
+    timing = read_timing(image, settings, files.raw_root)
     _check_onsets(events, timing.times, image)
-    confounds = read_confounds(confound_file, image.count, settings)
+    confounds = read_confounds(files.confounds, image.count, settings)
     responses, drifts = _regressors(events, timing, settings, not confounds.has_drifts)
     responses, drifts = responses[confounds.steady], drifts[confounds.steady]
     # An empty column is not exactly 0, since nilearn nudges singular designs.

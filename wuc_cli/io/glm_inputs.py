@@ -27,6 +27,16 @@ _Trial = tuple[float, float, str]  # onset, duration and condition
 
 
 @dataclass(frozen=True)
+class RunFiles:
+    """One run's inputs. `raw_root` is the dataset from which `bold` was made."""
+
+    bold: Path
+    events: Path
+    confounds: Path | None
+    raw_root: Path
+
+
+@dataclass(frozen=True)
 class Events:
     path: Path
     onsets: Array

@@ -87,6 +87,21 @@ def nearest(files: Sequence[Path], data: Path) -> Path | None:
     return files[0] if files else None
 
 
+def inherited_among(events: Sequence[Path], images: Sequence[Path]) -> list[Path] | None:
+    """Each image's events, where fewer are given than images since some apply to several runs."""
+    if not 0 < len(events) < len(images):
+        return None
+    given = {_folder_of(path) / path.name: path for path in events}
+    roots = dict.fromkeys(map(dataset_root, events))
+    chosen = []
+    for image in images:
+        files = [path for root in roots for path in applicable_files(image, ["events.tsv"], root)]
+        if (table := nearest(files, image)) not in given:
+            return None
+        chosen.append(given[table])
+    return chosen if set(chosen) == set(events) else None
+
+
 def sidecars_of(image: Path, raw_root: Path | None = None) -> list[Path]:
     """The JSON files that apply to a BOLD image, or to its source in the dataset at `raw_root`."""
     if raw_root:

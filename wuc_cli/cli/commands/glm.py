@@ -2,6 +2,7 @@ from typing import Annotated
 
 from wuc_cli.cli import options as o
 from wuc_cli.cli.declaring import argument, option
+from wuc_cli.cli.order_option import Order
 
 EXAMPLE = "wuc glm run-*_bold.nii.gz --events run-*_events.tsv --mask brain.nii.gz -o sub-01_glm"
 
@@ -22,6 +23,7 @@ def glm(
         option(o.REGIONS, "Fit only the voxels that are in all these masks.", metavar="FILE..."),
     ] = None,
     resample_mask: o.ResampleMask = False,
+    order: Order = None,
 ) -> None:
     """Fit a GLM to each run of BOLD data, giving a folder that is a SOURCE."""
     from wuc_cli.analysis.glm import fit_glm
@@ -34,4 +36,5 @@ def glm(
         mask=mask or (),
         resample_mask=resample_mask,
         settings=settings,
+        order=order,
     )
