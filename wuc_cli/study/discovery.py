@@ -6,17 +6,30 @@ from dataclasses import replace
 from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
-from wuc_cli.io.paths import entities, expand, matching, natural_key, plain_label
-from wuc_cli.record import note
+from wuc_cli.io.glm_inputs import RunFiles
+from wuc_cli.io.inheritance import applicable_files, nearest
+from wuc_cli.io.paths import entities, expand, matching, natural_key
+from wuc_cli.io.volume_timing import timing_files
+from wuc_cli.record import note, warn
 from wuc_cli.study.plan import BoldRun, Selection, Subject
+from wuc_cli.study.variants import (
+    ABSENT,
+    BIDS_LABEL,
+    is_selected,
+    refuse_versions_of_one_run,
+    result_entities,
+    space_entities,
+    space_of,
+    without_combined_echoes,
+)
 
-_VOLUME_ENTITIES = ("space", "cohort", "res")
+_CONFOUND_SUFFIXES = ("timeseries.tsv", "regressors.tsv", "bold_confounds.tsv")  # newest first
 
 
 def participant_labels(selection: Selection) -> list[str]:
     for label in (*selection.participants, *selection.sessions, selection.task or "x"):
-        if not re.fullmatch(r"[A-Za-z0-9]+", label):
-            raise InputError(f"{label}: is no BIDS label. Use letters and digits only.")
+        if not re.fullmatch(BIDS_LABEL, label):
+            raise InputError(f"{label}: is no BIDS label. Use letters, digits and + only.")
     if not selection.dataset.is_dir():
         raise InputError(f"{selection.dataset}: is no folder. Give the root of a BIDS dataset.")
     folders = (path.name[4:] for path in selection.dataset.glob("sub-*") if path.is_dir())
@@ -31,29 +44,8 @@ def participant_labels(selection: Selection) -> list[str]:
     return list(dict.fromkeys(selection.participants)) or labels
 
 
-def space_entities(space: str) -> dict[str, str]:
-    """From fMRIPrep's spelling, such as MNI152NLin2009cAsym:res-2."""
-    name, *modifiers = space.removeprefix("space-").split(":")
-    found = dict(
-        re.findall(
-            r"^(\w+)-([A-Za-z0-9]+)$", "\n".join([f"space-{name}", *modifiers]), re.MULTILINE
-        )
-    )
-    if len(found) != 1 + len(modifiers):
-        raise InputError(f"--space {space}: give a name such as T1w or MNI152NLin2009cAsym:res-2.")
-    return found
-
-
-def _space_of(path: Path) -> str:
-    own = entities(path)
-    modifiers = (f"{key}-{own[key]}" for key in _VOLUME_ENTITIES[1:] if key in own)
-    return ":".join([own.get("space", "func"), *modifiers])
-
-
 def _entities(selection: Selection) -> str:
-    named = {"ses": selection.session_label, "task": selection.task}
-    named |= space_entities(selection.space) if selection.space else {}
-    return "_".join(f"{key}-{value}" for key, value in named.items() if value)
+    return "_".join(f"{key}-{label}" for key, label in result_entities(selection).items())
 
 
 def find_subjects(selection: Selection) -> list[Subject]:
@@ -62,27 +54,62 @@ def find_subjects(selection: Selection) -> list[Subject]:
         return [_with_first_level(label, selection, selection.first_level) for label in labels]
     derivatives = _derivatives(selection)
     bolds = {label: _bold_files(derivatives / f"sub-{label}", selection) for label in labels}
-    found = [path for paths in bolds.values() for path in paths]
-    if not found:
+    candidates = [path for paths in bolds.values() for path in paths]
+    _check_labels_exist(selection, candidates, derivatives)
+    chosen = [path for path in candidates if is_selected(path, selection)]
+    if not chosen:
         raise InputError(
             f"{derivatives}: has no *_desc-preproc_bold.nii.gz for this selection. Check "
-            "--derivatives, --task, --session-label and --space."
+            "--derivatives, --task, --session-label, --space and --filter."
         )
-    with_events = [path for path in found if _events_of(path, selection.dataset)] or found
-    task = _only("--task", {entities(path).get("task", "") for path in with_events}, derivatives)
-    found = [path for path in found if entities(path).get("task", "") == task]
-    space = _only("--space", set(map(_space_of, found)), derivatives)
+    tasks = {entities(path).get("task", "") for path in chosen}
+    if len(tasks) > 1:  # rest has no events
+        with_events = (path for path in chosen if _events_of(path, selection))
+        tasks = {entities(path).get("task", "") for path in with_events} or tasks
+    task = _only("--task", tasks, derivatives)
+    chosen = [path for path in chosen if entities(path).get("task", "") == task]
+    space = _only("--space", _spaces(chosen, selection), derivatives)
+    chosen = [path for path in chosen if space_of(path) == space]
     if not (selection.task and selection.space):
         note(f"The runs of task {task} in the space {space} are used.")
-    if len({entities(path).get("ses") for path in found}) > 1:
+    if len({entities(path).get("ses") for path in chosen}) > 1:
         note("The runs of a subject's sessions are taken together.")
-    names, chosen = _entities(replace(selection, task=task, space=space)), set(found)
+    names, is_chosen = (
+        _entities(replace(selection, task=task, space=space)),
+        set(chosen).__contains__,
+    )
     return [
         _with_runs(
-            Subject(label, names), [p for p in bolds[label] if p in chosen], selection, derivatives
+            Subject(label, names), list(filter(is_chosen, bolds[label])), selection, derivatives
         )
         for label in labels
     ]
+
+
+def _check_labels_exist(selection: Selection, bolds: list[Path], derivatives: Path) -> None:
+    """A label that matches nothing would otherwise be dropped beside one that does."""
+    for key, wanted in (("ses", selection.sessions), *selection.filters) if bolds else ():
+        present = {entities(path).get(key, ABSENT) for path in bolds}
+        plain = (
+            {label.lstrip("0") or "0" for label in present} if key in ("run", "echo") else present
+        )
+        if not (absent := [label for label in wanted if label not in plain]):
+            continue
+        problem = f"{derivatives}: has no run with {key}-{absent[0]}"
+        choices = listing(sorted(present, key=natural_key))
+        # The jobs of an array share one selection, and a subject may have missed a session or run.
+        if selection.participants and len(absent) < len(wanted):
+            warn(f"{problem} for participant {listing(selection.participants)}, only {choices}.")
+        else:
+            option = "--session-label" if key == "ses" else f"--filter {key}="
+            raise InputError(f"{problem}. For {option}, choose from {choices}.")
+
+
+def _spaces(bolds: list[Path], selection: Selection) -> set[str]:
+    """The files' spaces. One that is named exactly needs no choice from its other resolutions."""
+    spaces = set(map(space_of, bolds))
+    asked = selection.space and space_entities(selection.space)
+    return {space for space in spaces if space_entities(space) == asked} or spaces
 
 
 def _only(option: str, values: set[str], derivatives: Path) -> str:
@@ -106,73 +133,58 @@ def _derivatives(selection: Selection) -> Path:
 
 
 def _bold_files(folder: Path, selection: Selection) -> list[Path]:
-    wanted = {"task": selection.task} if selection.task else {}
-    wanted |= space_entities(selection.space) if selection.space else {}
-    patterns = (f"{session}func/*_desc-preproc_bold.nii*" for session in ("", "ses-*/"))
-    found = []
-    for path in matching(folder, *patterns):
-        own = {"space": "func", **entities(path)}
-        in_session = not selection.sessions or own.get("ses") in selection.sessions
-        # Single echoes are inputs to fMRIPrep's combined series, not runs.
-        is_unzipped_copy = Path(f"{path}.gz").exists()
-        if (
-            in_session
-            and "echo" not in own
-            and not is_unzipped_copy
-            and wanted.items() <= own.items()
-        ):
-            found.append(path)
-    return found
+    filters = dict(selection.filters)
+    name = "*_bold.nii" if "desc" in filters else "*_desc-preproc_bold.nii"
+    patterns = [f"{session}func/{name}{end}" for session in ("", "ses-*/") for end in ("", ".gz")]
+    bolds = [path for path in matching(folder, *patterns) if not Path(f"{path}.gz").exists()]
+    return bolds if "echo" in filters else without_combined_echoes(bolds)
 
 
-def _applying(bold: Path, candidates: list[Path], ignored: tuple[str, ...] = ()) -> Path | None:
-    """BIDS inheritance: the most specific file all of whose entities the run has."""
-
-    def named(path: Path) -> dict[str, str]:
-        own = {key: value for key, value in entities(path).items() if key not in ignored}
-        return {**own, "run": plain_label(own["run"])} if "run" in own else own
-
-    fitting = [path for path in candidates if named(path).items() <= named(bold).items()]
-    return max(fitting, key=lambda path: len(named(path)), default=None)
-
-
-def _events_of(bold: Path, dataset: Path) -> Path | None:
-    own = entities(bold)
-    subject = dataset / f"sub-{own.get('sub')}"
-    session = subject / f"ses-{own['ses']}" if "ses" in own else subject
-    folders = (session / "func", session, subject, dataset)
-    return _applying(bold, [path for folder in folders for path in matching(folder, "*events.tsv")])
+def _events_of(bold: Path, selection: Selection) -> list[Path]:
+    return applicable_files(bold, ["events.tsv"], selection.dataset)
 
 
 def _with_runs(
     subject: Subject, bolds: list[Path], selection: Selection, derivatives: Path
 ) -> Subject:
-    if not bolds:
-        return replace(
-            subject, problem=f"{derivatives / subject.name}: has no preprocessed run. Run fMRIPrep."
-        )
-    runs = []
-    scans = [tuple(map(entities(bold).get, ("ses", "acq", "dir", "run"))) for bold in bolds]
-    if twins := [bold for bold, scan in zip(bolds, scans, strict=True) if scans.count(scan) > 1]:
-        problem = f"{listing(twins, 2)}: are versions of one run, which cannot be crossvalidated"
-        return replace(subject, problem=f"{problem}. Keep one version in the derivatives.")
-    for bold in bolds:
-        events = _events_of(bold, selection.dataset)
-        if events is None:
-            return replace(
-                subject, problem=f"{bold}: has no events.tsv in {selection.dataset}. Add it."
+    try:
+        if not bolds:
+            raise InputError(
+                f"{derivatives / subject.name}: has no preprocessed run for this selection. "
+                "Run fMRIPrep, or leave the subject out with --participant-label."
             )
-        confounds = _applying(bold, matching(bold.parent, "*_desc-confounds_*.tsv"), ("desc",))
-        masks = [
-            p
-            for p in matching(bold.parent, "*_desc-brain_mask.nii*")
-            if _space_of(p) == _space_of(bold)
-        ]
-        runs.append(BoldRun(bold, events, confounds, _applying(bold, masks, ("desc",))))
-    if len({run.confounds is None for run in runs}) > 1:
-        bare = next(run.bold for run in runs if run.confounds is None)
-        return replace(subject, problem=f"{bare}: has no confounds, but other runs do. Add them.")
-    return replace(subject, runs=tuple(runs))
+        refuse_versions_of_one_run(bolds)
+        runs = tuple(_run_of(bold, selection) for bold in bolds)
+        bare = [run.files.bold for run in runs if run.files.confounds is None]
+        if 0 < len(bare) < len(runs):
+            raise InputError(f"{bare[0]}: has no confounds, but other runs do. Add them.")
+    except InputError as error:
+        return replace(subject, problem=str(error))
+    return replace(subject, runs=runs)
+
+
+def _run_of(bold: Path, selection: Selection) -> BoldRun:
+    events = nearest(_events_of(bold, selection), bold)
+    if events is None:
+        raise InputError(
+            f"{bold}: has no events.tsv in {selection.dataset}. Add it, or choose the other runs "
+            "with --filter."
+        )
+    confounds = [
+        path
+        for path in applicable_files(bold, _CONFOUND_SUFFIXES, desc="confounds")
+        if "confounds" in path.name
+    ]
+    masks = [
+        path
+        for path in applicable_files(bold, ["mask.nii.gz", "mask.nii"], desc="brain")
+        if entities(path).get("desc") == "brain" and space_of(path) == space_of(bold)
+    ]
+    return BoldRun(
+        RunFiles(bold, events, nearest(confounds, bold), selection.dataset),
+        nearest(masks, bold),
+        tuple(timing_files(bold, selection.dataset)),
+    )
 
 
 def _with_first_level(label: str, selection: Selection, pattern: str) -> Subject:
@@ -190,6 +202,11 @@ def _with_first_level(label: str, selection: Selection, pattern: str) -> Subject
     }
     patterns = [pattern]
     for key, own in values.items():
+        if f"{{{key}}}" not in pattern and any(v and v not in pattern for v in own):
+            warn(
+                f"--first-level {pattern}: has no {{{key}}}, so the choice of {key} only names "
+                "the results. To choose the data with it, write it in the pattern."
+            )
         if f"{{{key}}}" in pattern and not all(own or [None]):
             raise InputError(f"--first-level {pattern}: has {{{key}}}, so choose a {key} too.")
         if f"{{{key}}}" in pattern:

@@ -6,10 +6,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from wuc_cli.errors import InputError
+from wuc_cli.errors import InputError, listing
 from wuc_cli.io.outputs import Outputs, check_output, writing
 from wuc_cli.io.sources.folder import MASK
-from wuc_cli.record import Record
+from wuc_cli.record import Record, warn
 from wuc_cli.settings import Source
 from wuc_cli.study.plan import Recipe, Subject
 from wuc_cli.study.steps import Step, pending, state_path
@@ -46,15 +46,13 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
 
     # Each step imports what it needs, so that a rerun with nothing to do stays quick.
     def fit() -> None:
-        from wuc_cli.analysis.glm import fit_glm
+        from wuc_cli.analysis.glm import fit_runs
+        from wuc_cli.job import job
 
-        runs = subject.runs
-        confounds, masks = (
-            [r.confounds for r in runs if r.confounds],
-            [r.mask for r in runs if r.mask],
-        )
-        bold, events = [run.bold for run in runs], [run.events for run in runs]
-        fit_glm(bold, events, glm, confounds=confounds, mask=masks, settings=recipe.glm)
+        _check_confounds(subject, recipe)
+        masks = [run.mask for run in subject.runs if run.mask]
+        with job():
+            fit_runs([run.files for run in subject.runs], glm, masks, recipe.glm)
 
     def distances() -> None:
         from wuc_cli.analysis.rdm import compute_rdms
@@ -108,6 +106,19 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
             )
         )
     return steps
+
+
+def _check_confounds(subject: Subject, recipe: Recipe) -> None:
+    files = subject.runs[0].files
+    if files.confounds:
+        return
+    problem = f"{files.bold.parent}: no confounds were found (*_desc-confounds_timeseries.tsv)"
+    if columns := recipe.glm.confound_columns:
+        raise InputError(
+            f"{problem}, so --confound-columns {listing(columns)} cannot be used. Add the files, "
+            "or leave the option out."
+        )
+    warn(f"{problem}, so the GLM has no regressors for head motion.")
 
 
 @contextmanager

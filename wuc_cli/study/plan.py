@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from wuc_cli.io.glm_inputs import RunFiles
 from wuc_cli.settings import GlmSettings, GroupSettings, RdmSettings, RegionSettings, SphereSettings
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
-    """Which data to take. Labels are without their `sub-` or `ses-`."""
+    """Which data to take. Labels are without their `sub-` or `ses-`.
+
+    `filters` holds the labels that each further entity may have.
+    """
 
     dataset: Path
     derivatives: Path | None = None
@@ -17,6 +21,7 @@ class Selection:
     sessions: tuple[str, ...] = ()
     task: str | None = None
     space: str | None = None
+    filters: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     @property
     def session_label(self) -> str:
@@ -44,10 +49,11 @@ class Recipe:
 
 @dataclass(frozen=True)
 class BoldRun:
-    bold: Path
-    events: Path
-    confounds: Path | None
+    """`sidecars` are listed so that a run is fitted again when one appears or goes."""
+
+    files: RunFiles
     mask: Path | None
+    sidecars: tuple[Path, ...]
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,14 @@ def state_path(prefix: Path, name: str) -> Path:
     return prefix.parent / STATE_FOLDER / f"{prefix.name}_{name}"
 
 
+def stamped_version(prefix: Path, step: str) -> str | None:
+    """The version of wuc that finished a step, where that is known."""
+    try:
+        return str(json.loads(state_path(prefix, f"{step}.json").read_text())["key"]).split()[0]
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
 @dataclass(frozen=True)
 class Step:
     """`settings` are everything but file contents that the result depends on, by their repr."""

@@ -60,6 +60,15 @@ def bids(
         str | None,
         option(SELECTION, "The space, such as T1w or MNI152NLin2009cAsym:res-2.", metavar="NAME"),
     ] = None,
+    filters: Annotated[
+        o.Files,
+        option(
+            SELECTION,
+            "Take only runs with these entities, such as rec=nordic; rec=none for those without.",
+            "--filter",
+            metavar="ENTITY=VALUE...",
+        ),
+    ] = None,
     dry_run: Annotated[
         bool, option(SELECTION, "Show what would be done, and write nothing.", "--dry-run")
     ] = False,
@@ -104,6 +113,7 @@ def bids(
     from wuc_cli.study.cluster import ClusterSettings
     from wuc_cli.study.plan import Recipe, Selection
     from wuc_cli.study.running import run_group, run_participants
+    from wuc_cli.study.variants import with_filters
 
     selection = Selection(
         dataset=bids_dir.absolute(),
@@ -114,6 +124,7 @@ def bids(
         task=task and task.removeprefix("task-"),
         space=space,
     )
+    selection = with_filters(selection, filters or ())
     if distances.sigma_k not in s.SIGMA_K_KEYWORDS:
         distances = replace(distances, sigma_k=Path(distances.sigma_k).absolute())
     recipe = Recipe(
