@@ -44,3 +44,20 @@ def test_select_takes_the_new_names_or_the_old(wuc, trials, chosen):
 )
 def test_rules_that_cannot_apply(wuc, trials, rule, saying):
     wuc.refuses("rdm t.npz --rename", rule, saying=saying)
+
+
+@pytest.mark.parametrize(
+    ("runs", "origin"),
+    [
+        ("cab cab cab", "source"),
+        ("cab cb ab", "source"),
+        ("ccaabb ccabb", "source"),
+        ("cabcab cabca", "source"),
+        ("cab bca", "timing"),
+        ("cacbab cacbab", "timing"),
+    ],
+)
+def test_an_order_that_follows_the_timing_is_recorded(rng, runs, origin):
+    labels, names = zip(*((r, c) for r, run in enumerate(runs.split()) for c in run), strict=True)
+    np.savez("t.npz", patterns=rng.normal(size=(len(names), 5)), run=labels, condition=names)
+    assert compute_rdms("t.npz").provenance["settings"]["order_from"] == origin

@@ -110,6 +110,7 @@ class Source:
     remap: Sequence[str] = ()
     assume_aligned: bool = False
     rename: Sequence[str] = ()
+    order: PathLike | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -93,6 +93,10 @@ class Run:
     length: int | None = None
     n_unselected: int = 0
 
+    @property
+    def conditions(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(beta.condition for beta in self.betas))
+
 
 @dataclass(frozen=True, eq=False)
 class FirstLevel:
@@ -116,6 +120,10 @@ class FirstLevel:
         Whether a voxel that is 0 throughout one run lies outside the data.
     glm
         The settings of `wuc glm`, where that made the first level.
+    order_from
+        "timing" where the conditions' order is only that in which the first run showed them.
+    chronological
+        Whether each run's betas are trials in the order in which they were shown.
     """
 
     package: str
@@ -130,6 +138,8 @@ class FirstLevel:
     zero_is_padding: bool = True
     glm: dict[str, Any] | None = None
     open_betas: Callable[[Path], Volumes] = open_image
+    order_from: Literal["source", "timing"] = "source"
+    chronological: bool = False
 
     @property
     def conditions(self) -> tuple[str, ...]:

@@ -52,7 +52,7 @@ class PatternLoader:
                 self._residuals.append(run.residuals)
         self.n_times = sum(count_volumes(each, self._open_image) for each in self._residuals)
         self.n_betas = sum(len(run.betas) for run in first_level.runs)
-        self.used: dict[str, Any] = {}
+        self.used: dict[str, Any] = {"order_from": first_level.order_from}
 
     @property
     def held_bytes(self) -> int:

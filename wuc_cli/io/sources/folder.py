@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import reading
@@ -31,8 +32,9 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
     if "format_version" in manifest and "runs" in manifest:
         check_version(manifest, folder / MANIFEST)
         with reading(folder / MANIFEST, "a list of runs", CURE):
-            glm = dict(manifest["settings"]) if manifest["kind"] == "glm" else None
-            return _from_manifest(replace(level, glm=glm), manifest["runs"], folder)
+            if manifest["kind"] == "glm":
+                level = _with_glm(level, dict(manifest["settings"]))
+            return _from_manifest(level, manifest["runs"], folder)
     designs = matching(folder, "*_design.tsv")
     residuals = list(filter(is_image, matching(folder, "*_residuals.nii*")))
     if designs and not source.design:
@@ -41,6 +43,15 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
     if residuals and not source.residuals:
         note(f"{folder}: its *_residuals images are taken as the runs' residuals.")
         level = with_residuals(level, residuals)
+    return level
+
+
+def _with_glm(level: FirstLevel, settings: dict[str, Any]) -> FirstLevel:
+    order = settings.get("order")
+    level = replace(level, glm=settings, order_from="source" if order else "timing")
+    # The first run may lack a condition, so the betas table alone cannot hold the order.
+    if isinstance(order, list) and set(order) >= (held := set(level.conditions)):
+        return replace(level, order=tuple(name for name in order if name in held))
     return level
 
 

@@ -7,6 +7,7 @@ from wuc_cli.io.first_level import Beta, FirstLevel, Run
 from wuc_cli.io.images import open_image
 from wuc_cli.io.paths import expand, label_runs, pair_with_runs, stem
 from wuc_cli.io.run_designs import read_design_table
+from wuc_cli.io.sources.naming import with_order_origin
 from wuc_cli.io.tables import read_names
 from wuc_cli.record import note
 from wuc_cli.settings import Source
@@ -44,4 +45,4 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
                 "regressors too, and choose among them with --select."
             )
         runs.append(Run(label, tuple(Beta(name, image.path, i) for i, name in enumerate(names))))
-    return FirstLevel("beta images", paths[0], tuple(runs), named_runs=named)
+    return with_order_origin(FirstLevel("beta images", paths[0], tuple(runs), named_runs=named))

@@ -1,11 +1,14 @@
-"""The names of conditions: wildcards, and --rename."""
+"""The names of conditions: wildcards, --rename, and where their order comes from."""
 
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase, translate
+from itertools import count
 
 from wuc_cli.errors import InputError, listing
 from wuc_cli.io.cells import clean_name
+from wuc_cli.io.first_level import FirstLevel
 
 
 def matching_names(pattern: str, names: Iterable[str]) -> list[str]:
@@ -46,3 +49,24 @@ def _filled(name: str, pattern: str, match: str) -> str:
     groups = re.fullmatch(regex, match)
     texts = iter(groups.groups() if groups else ())
     return clean_name(re.sub(r"\*", lambda _: next(texts, "*"), name))
+
+
+def with_order_origin(level: FirstLevel) -> FirstLevel:
+    """Tell from a list of betas whether it follows the experiment's timing.
+
+    A list that someone has sorted names the conditions in the same order in every run, with the
+    trials either grouped by condition or going round the conditions.
+    """
+    place = {name: index for index, name in enumerate(level.conditions)}
+    lists = [[place[beta.condition] for beta in run.betas] for run in level.runs]
+    if all(map(_is_sorted, lists)):
+        return level
+    has_trials = any(len(set(places)) < len(places) for places in lists)
+    shown = has_trials and not any(_is_sorted(places) for places in lists)
+    return replace(level, order_from="timing", chronological=level.chronological or shown)
+
+
+def _is_sorted(places: list[int]) -> bool:
+    counters = {place: count() for place in places}
+    rounds = [(next(counters[place]), place) for place in places]
+    return places == sorted(places) or rounds == sorted(rounds)

@@ -8,11 +8,12 @@ import numpy as np
 
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.cells import clean_name
+from wuc_cli.io.condition_order import with_order
 from wuc_cli.io.first_level import FirstLevel, Residuals, Run, Series, looks_like_nuisance
 from wuc_cli.io.images import open_image
 from wuc_cli.io.paths import expand, pair_with_runs, refuse_repeats, require
 from wuc_cli.io.run_designs import read_design
-from wuc_cli.io.sources.naming import matching_names, renamed
+from wuc_cli.io.sources.naming import matching_names, renamed, with_order_origin
 from wuc_cli.record import note, warn
 from wuc_cli.settings import Source, as_list
 
@@ -38,7 +39,10 @@ def apply_options(level: FirstLevel, source: Source) -> FirstLevel:
     # Last, since the columns of --design bear the old names.
     if changes := [f"{old} to {new}" for old, new in names.items() if new != usual_names[old]]:
         note(f"Renamed: {listing(changes)}.")
-    return _with_names(level, names)
+    level = _with_names(level, names)
+    if source.order:
+        return replace(with_order(level, source.order), order_from="source")
+    return level
 
 
 def _with_names(level: FirstLevel, names: dict[str, str]) -> FirstLevel:
@@ -49,7 +53,9 @@ def _with_names(level: FirstLevel, names: dict[str, str]) -> FirstLevel:
         for run in level.runs
     )
     order = tuple(dict.fromkeys(names[name] for name in level.conditions))
-    return replace(level, runs=tuple(runs), order=order)
+    new = replace(level, runs=tuple(runs), order=order)
+    has_trials = any(len(run.conditions) < len(run.betas) for run in new.runs)
+    return with_order_origin(new) if has_trials and new.glm is None else new
 
 
 def _paired(level: FirstLevel, files: list[Path], option: str) -> list[tuple[Run, Path]]:

@@ -15,6 +15,7 @@ from wuc_cli.io.grid import Grid
 from wuc_cli.io.images import ArrayVolumes, open_image
 from wuc_cli.io.numbers import is_missing, is_number
 from wuc_cli.io.paths import plain_label, refuse_mixed_subjects
+from wuc_cli.io.sources.naming import with_order_origin
 from wuc_cli.io.tables import TextTable, is_identifier, read_table
 from wuc_cli.record import note, warn
 
@@ -50,7 +51,7 @@ def by_run(package: str, origin: Path, labels: Sequence[str], betas: Sequence[Be
         members.setdefault(plain_label(label), []).append(beta)
     runs = tuple(Run(label, tuple(own)) for label, own in members.items())
     order = tuple(dict.fromkeys(beta.condition for beta in betas))
-    return FirstLevel(package, origin, runs, order=order, named_runs=True)
+    return with_order_origin(FirstLevel(package, origin, runs, order=order, named_runs=True))
 
 
 def _read_betas(table: TextTable) -> FirstLevel:
