@@ -14,6 +14,7 @@ from wuc_cli.core.design import design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.io.alignment import MeanImage, check_alignment
 from wuc_cli.io.arrays import check_fits
 from wuc_cli.io.condition_order import in_order
 from wuc_cli.io.glm_inputs import RunFiles
@@ -51,11 +52,13 @@ def fit_glm(
     settings: GlmSettings | None = None,
     threads: int | None = None,
     order: PathLike | None = None,
+    assume_aligned: bool = False,
 ) -> Path:
     """Fit each run, and write betas, whitened residuals, designs and Σ_K to a SOURCE folder.
 
     Of several masks, the voxels in all of them are fitted. `order` is a file of the conditions'
-    names; without it, they stand in the order of their first events.
+    names; without it, they stand in the order of their first events. Runs whose mean images lie a
+    voxel or more apart are refused, unless `assume_aligned`.
     """
     with job(threads):
         if resample_mask and not expand(mask):
@@ -67,6 +70,7 @@ def fit_glm(
             settings or GlmSettings(),
             resample_mask=resample_mask,
             order=order,
+            assume_aligned=assume_aligned,
         )
         return Path(output)
 
@@ -96,6 +100,7 @@ def fit_runs(
     *,
     resample_mask: bool = False,
     order: PathLike | None = None,
+    assume_aligned: bool = False,
 ) -> None:
     """The work of `fit_glm`, for files that are already paired. It runs within a `job`."""
     images = [open_image(run.bold) for run in runs]
@@ -111,9 +116,21 @@ def fit_runs(
         designs = [design.in_order(chosen_order) for design in designs]
     voxels = _voxels_to_fit(grid, masks, resample_mask)
     with Outputs() as outputs, Progress("Fitting runs", len(images)) as progress:
-        writer = SourceFolder(outputs, folder, grid)
+        writer, first_mean = SourceFolder(outputs, folder, grid), None
         for label, image, design in zip(labels, images, designs, strict=True):
-            writer.add(_fit_run(label, image, design, grid, voxels, settings, bool(masks)))
+            series, usable = _read_series(
+                image, design, grid.voxels_in(image.grid, voxels), settings
+            )
+            if masks and not usable.all():
+                n_empty = counted(int((~usable).sum()), "voxel")
+                note(f"{image.path}: {n_empty} without signal left out.")
+            mean = MeanImage(str(image.path), grid, np.full(grid.size, np.nan, np.float32))
+            mean.values[voxels[usable]] = series.mean(0)[usable]
+            if first_mean:
+                check_alignment([first_mean, mean], assume_aligned)
+            first_mean = first_mean or mean
+            writer.add(_fit_run(label, series, usable, voxels, design, settings))
+            del series  # before the next run is read
             progress.advance()
         settings_used = {
             **asdict(settings),
@@ -121,6 +138,7 @@ def fit_runs(
             "nuisance": list(dict.fromkeys(name for d in designs for name in d.nuisance)),
             "start_times": [design.timing.times[0] for design in designs],
             "order": chosen_order,
+            "assume_aligned": assume_aligned,
         }
         writer.finish(provenance("glm", settings_used))
 
@@ -135,7 +153,7 @@ def _voxels_to_fit(grid: Grid, masks: list[Path], resample: bool) -> Array:
     return voxels
 
 
-def _scaled_series(
+def _read_series(
     image: Image, design: RunDesign, voxels: Array, settings: GlmSettings
 ) -> tuple[Array, Array]:
     """The steady volumes' values, and which voxels can be fitted."""
@@ -147,8 +165,8 @@ def _scaled_series(
             "Give the series as it was before scrubbing."
         )
     usable = np.isfinite(series).all(0) & (series != series[0]).any(0)
+    series[:, ~usable] = 0
     if settings.scaling == "percent" and usable.any():
-        series[:, ~usable] = 0
         means = series.mean(0, dtype=float)
         if np.quantile(means[usable] / series.std(0)[usable], 0.9) < 1:
             raise InputError(
@@ -165,16 +183,12 @@ def _scaled_series(
 
 def _fit_run(
     label: str,
-    image: Image,
-    design: RunDesign,
-    grid: Grid,
+    series: Array,
+    usable: Array,
     voxels: Array,
+    design: RunDesign,
     settings: GlmSettings,
-    masked: bool,
 ) -> FittedRun:
-    series, usable = _scaled_series(image, design, grid.voxels_in(image.grid, voxels), settings)
-    if masked and not usable.all():
-        note(f"{image.path}: {counted(int((~usable).sum()), 'voxel')} without signal left out.")
     size = len(design.conditions)
     # An orthonormal basis of the nuisance columns fits the same, and has full rank.
     nuisance = design.matrix[:, size:]

@@ -33,7 +33,12 @@ class Outcome:
 def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
     prefix = subject.prefix(recipe.output)
     glm, rdm = Path(f"{prefix}_glm"), Path(f"{prefix}{RDM_SUFFIX}")
-    source = Source(subject.first_level or glm, select=recipe.select)
+    source = Source(
+        subject.first_level or glm,
+        select=recipe.select,
+        rename=recipe.rename,
+        assume_aligned=recipe.assume_aligned and bool(subject.first_level),
+    )
     brain = None if subject.first_level else glm / MASK
     # A first level may gain files, such as residuals, that change how it is read.
     contents = sorted(
@@ -52,7 +57,13 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
         _check_confounds(subject, recipe)
         masks = [run.mask for run in subject.runs if run.mask]
         with job():
-            fit_runs([run.files for run in subject.runs], glm, masks, recipe.glm)
+            fit_runs(
+                [run.files for run in subject.runs],
+                glm,
+                masks,
+                recipe.glm,
+                assume_aligned=recipe.assume_aligned,
+            )
 
     def distances() -> None:
         from wuc_cli.analysis.rdm import compute_rdms
@@ -94,7 +105,8 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
         write_maps(maps, prefix)
 
     models, patterns = (recipe.models, recipe.square_model), (source, contents, recipe.rdm)
-    steps = [Step("glm", prefix, (subject.runs, recipe.glm), fit)] if subject.runs else []
+    fitting = (subject.runs, recipe.glm, recipe.assume_aligned)
+    steps = [Step("glm", prefix, fitting, fit)] if subject.runs else []
     steps += [
         Step("rdm", prefix, (patterns, recipe.regions), distances, after="glm"),
         Step("compare", prefix, models, compare, after="rdm"),

@@ -45,6 +45,8 @@ class Recipe:
     group: GroupSettings
     threads: int | None
     command: str | None
+    rename: tuple[str, ...] = ()
+    assume_aligned: bool = False
 
 
 @dataclass(frozen=True)

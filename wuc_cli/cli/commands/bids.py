@@ -73,6 +73,8 @@ def bids(
         bool, option(SELECTION, "Show what would be done, and write nothing.", "--dry-run")
     ] = False,
     select: o.Select = None,
+    rename: o.Rename = None,
+    assume_aligned: o.AssumeAligned = False,
     square_model: o.SquareModel = False,
     searchlight: Annotated[
         bool,
@@ -145,6 +147,8 @@ def bids(
         group=tests,
         threads=threads,
         command=current_record().command,
+        rename=tuple(rename or ()),
+        assume_aligned=assume_aligned,
     )
     where = ClusterSettings(
         scheduler=scheduler,

@@ -24,6 +24,7 @@ def glm(
     ] = None,
     resample_mask: o.ResampleMask = False,
     order: Order = None,
+    assume_aligned: o.AssumeAligned = False,
 ) -> None:
     """Fit a GLM to each run of BOLD data, giving a folder that is a SOURCE."""
     from wuc_cli.analysis.glm import fit_glm
@@ -37,4 +38,5 @@ def glm(
         resample_mask=resample_mask,
         settings=settings,
         order=order,
+        assume_aligned=assume_aligned,
     )
