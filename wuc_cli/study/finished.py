@@ -8,7 +8,7 @@ from wuc_cli.record import warn
 from wuc_cli.study.discovery import participant_labels
 from wuc_cli.study.participant import FAILED, RDM_SUFFIX
 from wuc_cli.study.plan import Selection
-from wuc_cli.study.steps import stamped_version, state_path
+from wuc_cli.study.steps import stamped_key, state_path
 from wuc_cli.study.variants import ABSENT, SPACE_MODIFIERS, result_entities
 from wuc_cli.version import __version__
 
@@ -62,7 +62,7 @@ def _warn_of_other_versions(prefixes: dict[str, Path], steps: tuple[str, ...]) -
         label: version
         for label, prefix in prefixes.items()
         for step in steps
-        if (version := stamped_version(prefix, step)) not in (None, __version__)
+        if (version := stamped_key(prefix, step).partition(" ")[0]) not in ("", __version__)
     }
     if outdated:
         warn(

@@ -6,6 +6,8 @@ from pathlib import Path
 from wuc_cli.io.glm_inputs import RunFiles
 from wuc_cli.settings import GlmSettings, GroupSettings, RdmSettings, RegionSettings, SphereSettings
 
+DEFAULT_RADIUS = "9mm"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:

@@ -16,6 +16,7 @@ from wuc_cli.study.group import group_steps
 from wuc_cli.study.participant import FAILED, Outcome, run_subject, subject_steps
 from wuc_cli.study.plan import Recipe, Selection, Subject
 from wuc_cli.study.steps import pending, state_path
+from wuc_cli.study.unused_options import check_group_options, check_participant_options
 
 _COLUMNS = ("participant", "status", "steps")
 
@@ -41,6 +42,7 @@ def run_participants(
 ) -> Table:
     """One row a subject: `done`, `up to date`, `failed` or, in a dry run, `to do`."""
     _check(selection, recipe)
+    check_participant_options(selection, recipe)
     subjects = find_subjects(selection)
     rows = {subject.name: (subject.name, "up to date", "") for subject in subjects}
     outcomes: Iterable[Outcome]
@@ -77,6 +79,7 @@ def run_participants(
 
 def run_group(selection: Selection, recipe: Recipe, dry_run: bool) -> Table:
     _check(selection, recipe)
+    check_group_options(selection, recipe)
     rows, said = [], current_record().messages
     for step in group_steps(selection, recipe):
         status = "up to date" if step.is_current() else "to do" if dry_run else "done"

@@ -23,12 +23,12 @@ def state_path(prefix: Path, name: str) -> Path:
     return prefix.parent / STATE_FOLDER / f"{prefix.name}_{name}"
 
 
-def stamped_version(prefix: Path, step: str) -> str | None:
-    """The version of wuc that finished a step, where that is known."""
+def stamped_key(prefix: Path, step: str) -> str:
+    """The version of wuc and the settings with which a step was finished; empty if unknown."""
     try:
-        return str(json.loads(state_path(prefix, f"{step}.json").read_text())["key"]).split()[0]
-    except (OSError, ValueError, LookupError, TypeError):
-        return None
+        return str(json.loads(state_path(prefix, f"{step}.json").read_text())["key"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return ""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from wuc_cli import settings as s
 from wuc_cli.cli import options as o
 from wuc_cli.cli.console import BAD_INPUT, print_table
 from wuc_cli.cli.declaring import argument, option
-from wuc_cli.record import current_record, logger, note
+from wuc_cli.record import current_record, logger, note, warn
 
 EXAMPLE = (
     "wuc bids study study/derivatives/wuc participant --model models/*.tsv --participant-label 01"
@@ -113,7 +113,7 @@ def bids(
     """Run a whole BIDS study, skipping what is finished."""
     from wuc_cli.io.paths import expand
     from wuc_cli.study.cluster import ClusterSettings
-    from wuc_cli.study.plan import Recipe, Selection
+    from wuc_cli.study.plan import DEFAULT_RADIUS, Recipe, Selection
     from wuc_cli.study.running import run_group, run_participants
     from wuc_cli.study.variants import with_filters
 
@@ -142,7 +142,9 @@ def bids(
             labels=regions.labels and Path(regions.labels).absolute(),
         ),
         rdm=distances,
-        spheres=s.SphereSettings(radius=radius or "9mm") if searchlight or radius else None,
+        spheres=s.SphereSettings(radius=radius or DEFAULT_RADIUS)
+        if searchlight or radius
+        else None,
         memory=memory,
         group=tests,
         threads=threads,
@@ -157,6 +159,14 @@ def bids(
         options=tuple(cluster_option or ()),
         wait=wait,
     )
+    idle = {
+        "--jobs is not used without --cluster.": jobs != ClusterSettings.jobs and not cluster,
+        "--wait is not used without --cluster or --scheduler.": wait and not (cluster or scheduler),
+        "--memory is not used without --searchlight or --cluster.": memory
+        and not (recipe.spheres or cluster),
+    }
+    for message in filter(idle.get, idle):
+        warn(message)
     if level == "group" and (scheduler or cluster):
         note("The group level is small, and runs on this machine.")
     table = (
