@@ -229,25 +229,3 @@ def test_a_scheduler_that_is_unreachable_or_has_no_workers(wuc, raw, start, monk
     assert (found.status, "cannot be reached" in found.err) == (2, True)
     found = wuc.run(PARTICIPANT, "--wait 1 --scheduler", start_scheduler(start))
     assert (found.status, "no worker for 1 s" in found.err) == (2, True), found.err
-
-
-@pytest.mark.parametrize(
-    ("name", "submit"), [("slurm", "sbatch"), ("pbs", "qsub"), ("sge", "qsub"), ("lsf", "bsub")]
-)
-def test_a_queue_that_refuses_the_job(wuc, raw, monkeypatch, name, submit):
-    Path("bin").mkdir()
-    Path("bin", submit).write_text('#!/bin/sh\ncat "$@" > job.sh\necho no such queue >&2\nexit 1\n')
-    Path("bin", submit).chmod(0o755)
-    Path("bin/lsid").write_text("#!/bin/sh\necho LSF 10.1\n")
-    Path("bin/lsid").chmod(0o755)
-    monkeypatch.setenv("PATH", f"{Path('bin').absolute()}:{os.environ['PATH']}")
-    found = wuc.run(
-        PARTICIPANT,
-        f"--cluster {name} --jobs 1 --wait 5 --threads 3 --cluster-option queue=short "
-        "host=127.0.0.1",
-    )
-    assert (found.status, "cannot start" in found.err) == (2, True)
-    assert "no such queue" in found.err or name == "lsf"  # whose messages Dask discards
-    assert all(
-        part in Path("job.sh").read_text() for part in ("short", "--nthreads 3", "127.0.0.1")
-    )

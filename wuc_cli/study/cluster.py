@@ -9,14 +9,14 @@ from shutil import which
 from typing import Any
 
 from wuc_cli.errors import InputError
-from wuc_cli.record import note
-from wuc_cli.settings import Cluster, check_range, parse_memory
+from wuc_cli.settings import Cluster, check_range
+from wuc_cli.study.job_scripts import log_folder, queue_arguments
 from wuc_cli.study.participant import Outcome, run_subject
 from wuc_cli.study.plan import Recipe, Subject
+from wuc_cli.study.queue_jobs import QueueJobs, cannot_start
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS, _QUEUE_SECONDS = 60.0, 12 * 3600.0
-_DEFAULT_MEMORY = "8G"
 _SUBMITTERS = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
 
 
@@ -38,35 +38,7 @@ class ClusterSettings:
             raise InputError("--cluster-option takes KEY=VALUE, and needs --cluster.")
 
 
-def queue_arguments(settings: ClusterSettings, recipe: Recipe) -> dict[str, Any]:
-    """For dask-jobqueue: each job is one worker that takes one subject at a time."""
-    arguments: dict[str, Any] = {
-        "cores": recipe.threads or 1,
-        "processes": 1,
-        "memory": f"{parse_memory(recipe.memory or _DEFAULT_MEMORY)}B",
-        "log_directory": str(recipe.output / ".wuc" / "logs"),
-        # Dask would pause a worker at 80% of the job's memory, and restart it at 95%.
-        "worker_extra_args": ["--resources", "subject=1", "--memory-limit", "0"],
-        "scheduler_options": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
-    for key, value in (option.split("=", 1) for option in settings.options):
-        if key in ("host", "port"):
-            arguments["scheduler_options"][key] = int(value) if value.isdecimal() else value
-        elif key in (
-            "job_extra_directives",
-            "job_script_prologue",
-            "job_directives_skip",
-            "worker_extra_args",
-        ):
-            arguments.setdefault(key, []).append(value)
-        else:
-            arguments[key] = int(value) if value.isdecimal() and key != "walltime" else value
-    return arguments
-
-
-def _start_cluster(
-    settings: ClusterSettings, recipe: Recipe, n_subjects: int, stack: ExitStack
-) -> Any:
+def _start_cluster(settings: ClusterSettings, recipe: Recipe, stack: ExitStack) -> Any:
     import dask_jobqueue
 
     name = str(settings.cluster)
@@ -76,24 +48,11 @@ def _start_cluster(
         )
     try:
         kind = getattr(dask_jobqueue, f"{name.upper()}Cluster")
-        cluster = stack.enter_context(kind(**queue_arguments(settings, recipe)))
-        cluster.scale(jobs=min(settings.jobs, n_subjects))
-        # Jobs are submitted in the background, where a refusal is lost; trying again shows it.
-        cluster.sync(cluster._correct_state)
-        if refused := [key for key, job in cluster.workers.items() if job.job_id is None]:
-            jobs = [cluster.workers.pop(key) for key in refused]
-            for key, job in zip(refused, jobs, strict=True):
-                del cluster.worker_spec[key]
-                cluster._created.discard(job)  # closing insists that every job it made has run
-            cluster.sync(jobs[0].start)
-            cluster.sync(jobs[0].close)
-            raise RuntimeError("the queue refused some of the jobs")
+        return stack.enter_context(kind(**queue_arguments(name, settings.options, recipe)))
+    except InputError:
+        raise
     except (TypeError, ValueError, RuntimeError, OSError) as error:
-        raise InputError(
-            f"--cluster {name}: cannot start ({str(error).strip()}). Check --cluster-option."
-        ) from error
-    note(f"{min(settings.jobs, n_subjects)} {name} jobs are submitted.")
-    return cluster
+        raise cannot_start(name, error) from error
 
 
 def run_on_dask(
@@ -112,7 +71,12 @@ def run_on_dask(
     for name in ("distributed", "distributed.client", "dask_jobqueue", "tornado"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     with ExitStack() as stack:
-        address = settings.scheduler or _start_cluster(settings, recipe, len(subjects), stack)
+        address, jobs = settings.scheduler, None
+        if settings.cluster:
+            address = _start_cluster(settings, recipe, stack)
+            jobs = QueueJobs(address, settings.cluster, settings.jobs, log_folder(recipe))
+            stack.callback(jobs.close)
+            jobs.start(len(subjects))
         try:
             client = stack.enter_context(
                 distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
@@ -130,10 +94,12 @@ def run_on_dask(
         }
         # A queue may hold its jobs back for hours, but a running cluster should have workers.
         patience = settings.wait or (_WORKER_SECONDS if settings.scheduler else _QUEUE_SECONDS)
-        yield from _gather(client, futures, patience)
+        yield from _gather(client, futures, patience, jobs)
 
 
-def _gather(client: Any, futures: dict[Any, Subject], patience: float) -> Iterator[Outcome]:
+def _gather(
+    client: Any, futures: dict[Any, Subject], patience: float, jobs: QueueJobs | None
+) -> Iterator[Outcome]:
     last_worker = time.monotonic()
     while futures:
         for future in [future for future in futures if future.done()]:
@@ -147,6 +113,8 @@ def _gather(client: Any, futures: dict[Any, Subject], patience: float) -> Iterat
                 last_worker = time.monotonic()
         except OSError:
             pass  # a lost scheduler counts as having no workers
+        if futures and jobs:
+            jobs.tend(len(futures))
         if futures and time.monotonic() - last_worker > patience:
             raise InputError(
                 f"The cluster has had no worker for {patience:g} s. Start some, or give --wait "
