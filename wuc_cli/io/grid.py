@@ -19,7 +19,8 @@ _ALIGNED = 2  # the NIfTI space code for "aligned to another image"
 class Grid:
     """Voxels are numbered as NIfTI stores them, the first axis fastest.
 
-    `affine` is None for channels that have no place in space.
+    `affine` is None for channels that have no place in space. `origin` is the file whose grid
+    this is.
     """
 
     shape: tuple[int, int, int]
@@ -27,6 +28,7 @@ class Grid:
     sform_code: int = _ALIGNED
     qform_code: int = 0
     qform: Array | None = field(default=None, repr=False)
+    origin: Path | None = field(default=None, repr=False)
 
     @property
     def size(self) -> int:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,10 +15,19 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, byte_size, counted, reading
 from wuc_cli.io.grid import Grid
 from wuc_cli.io.paths import ending, require
-from wuc_cli.record import record_input
+from wuc_cli.record import note, record_input, warn
 
 MAX_VOXELS = 2**28  # a volume of 645³
 _BEST_COMPRESSION = 1032  # the most that gzip can shrink data
+_GZIP_SUFFIXES, _OTHER_COMPRESSIONS = (".gz", ".mgz"), (".bz2", ".zst")
+_UNITS = {1: ("metres", 1e3), 3: ("microns", 1e-3)}  # by NIfTI's code, with their size in mm
+_PLAUSIBLE_VOXEL_MM = (0.02, 100)
+_NOT_IMAGES = {
+    ".mat": "is a MATLAB file, not an image. If it is a MarsBaR ROI, export it as an image in "
+    "MarsBaR (ROI definition, Export), with one of your betas as the space.",
+    ".voi": "is a BrainVoyager region, not an image. Export it as a NIfTI mask.",
+    ".label": "is a FreeSurfer label, not an image. Convert it with mri_label2vol.",
+}
 _CIFTI_INTENTS = range(3000, 3100)
 
 
@@ -43,12 +53,16 @@ def _is_blank(values: Array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ArrayVolumes:
-    """Volumes that are in memory, as (volumes, voxels)."""
+    """Volumes that are in memory, as (volumes, voxels).
+
+    Where they hold only some of the grid, `columns` has each voxel's column, and −1 for none.
+    """
 
     path: Path
     grid: Grid
     values: Array
     zero_is_blank: bool = True
+    columns: Array | None = None
 
     @property
     def count(self) -> int:
@@ -61,7 +75,10 @@ class ArrayVolumes:
     def read(self, volumes: Sequence[int], voxels: Array) -> tuple[Array, Array]:
         rows = [self.values[volume] for volume in volumes]
         blank = [_is_blank(row) if self.zero_is_blank else np.isnan(row).all() for row in rows]
-        return np.array([row[voxels] for row in rows]), np.array(blank)
+        columns = voxels if self.columns is None else self.columns[voxels]
+        values = np.array([row[columns] for row in rows])
+        values[..., columns < 0] = 0
+        return values, np.array(blank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +97,11 @@ class Image:
 
     @property
     def compressed(self) -> bool:
-        return self.data_path.suffix.lower() in (".gz", ".mgz")
+        return self.data_path.suffix.lower() in (*_GZIP_SUFFIXES, *_OTHER_COMPRESSIONS)
+
+    @property
+    def _gzipped(self) -> bool:
+        return self.data_path.suffix.lower() in _GZIP_SUFFIXES
 
     @property
     def _unscaled(self) -> bool:
@@ -95,7 +116,8 @@ class Image:
         """Refuse a header that claims more data than its file can hold."""
         needed = self.offset + self.count * self.grid.size * self.dtype.itemsize
         stored = require(self.data_path).stat().st_size
-        if needed > stored * (_BEST_COMPRESSION if self.compressed else 1):
+        best = _BEST_COMPRESSION if self._gzipped else 2**26 if self.compressed else 1
+        if needed > stored * best:
             raise InputError(
                 f"{self.data_path}: is truncated or its header is damaged: the header claims "
                 f"{needed:,} bytes, and the file has {stored:,}. Copy or export the image again."
@@ -104,10 +126,11 @@ class Image:
     @contextmanager
     def _open(self) -> Iterator[Any]:
         from isal import igzip
+        from nibabel.openers import ImageOpener
 
         self.check_size()
         with reading(self.data_path, "an image; it is truncated or damaged"):
-            opener: Any = igzip.open if self.compressed else open
+            opener: Any = igzip.open if self._gzipped else ImageOpener
             with opener(self.data_path, "rb") as file:
                 yield file
                 # The checksum stands at the end, and only reading that far tests it.
@@ -161,10 +184,13 @@ def open_image(path: Path) -> Image:
     import nibabel
 
     _refuse_surfaces(path)
-    if ending(path) in (".brik", ".brik.gz"):
-        path = path.with_name(path.name[: -len(ending(path))] + ".HEAD")
+    if ending(path) in _NOT_IMAGES:
+        raise InputError(f"{require(path)}: {_NOT_IMAGES[ending(path)]}")
+    if brik := re.search(r"\.brik(\.gz|\.bz2|\.zst)?$", path.name, re.IGNORECASE):
+        path = path.with_name(f"{path.name[: brik.start()]}.HEAD")
     record_input(require(path))
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
+    _check_compression(path)
     with reading(path, "an image"), np.errstate(all="ignore"):
         image = nibabel.load(path, mmap=False)
         if isinstance(image, nibabel.Cifti2Image):
@@ -185,6 +211,7 @@ def open_image(path: Path) -> Image:
             slopes=np.atleast_1d(np.asarray(proxy.slope if scaling is None else scaling, float)),
             intercept=float(proxy.inter),
         )
+    _check_compression(opened.data_path)
     if opened.dtype.kind not in "iuf":
         raise InputError(f"{path}: holds {opened.dtype} values. Save it with real numbers.")
     for holder in image.file_map.values():
@@ -193,6 +220,18 @@ def open_image(path: Path) -> Image:
     if opened.data_path.exists():
         opened.check_size()
     return opened
+
+
+def _check_compression(path: Path) -> None:
+    """Refuse what nibabel would take for raw bytes, or cannot unpack here."""
+    from nibabel.openers import ImageOpener
+
+    if path.suffix.lower() == ".z":
+        raise InputError(f"{path}: this compression is not read. Unpack it with `uncompress`.")
+    if path.suffix.lower() == ".zst":
+        cure = "Unpack it with `unzstd`, or run `pip install 'nibabel[zstd]'`."
+        with reading(path, "a Zstandard file", cure), ImageOpener(path) as file:
+            file.read(1)
 
 
 def _refuse_surfaces(path: Path, *, cifti: bool = False) -> None:
@@ -222,15 +261,33 @@ def _checked_grid(image: Any, path: Path) -> tuple[Grid, int]:
     affine = np.asarray(image.affine, float)
     if not np.isfinite(affine).all() or np.linalg.cond(affine[:3, :3]) > 1e6:
         raise InputError(f"{path}: its affine is singular or not finite. Mend the header.")
-    space: dict[str, Any] = {}
+    space: dict[str, Any] = {"origin": path}
     if is_nifti:
         qform, qform_code = image.header.get_qform(coded=True)
-        space = {
+        to_mm = np.diag([*[_unit_in_mm(image.header, affine)] * 3, 1])
+        affine = to_mm @ affine
+        space |= {
             "sform_code": int(image.header["sform_code"]),
             "qform_code": int(qform_code),
-            "qform": qform,
+            "qform": None if qform is None else to_mm @ qform,
         }
     return Grid((shape[0], shape[1], shape[2]), affine, **space), math.prod(shape[3:])
+
+
+def _unit_in_mm(header: Any, affine: Array) -> float:
+    """Messages name no file, since all of a first level's images would repeat them."""
+    unit, size = _UNITS.get(int(header["xyzt_units"]) & 0x07, ("millimetres", 1.0))
+    if size == 1:
+        return size
+    side = float(np.linalg.norm(affine[:3, :3], axis=0).min())
+    if not _PLAUSIBLE_VOXEL_MM[0] <= side * size <= _PLAUSIBLE_VOXEL_MM[1]:
+        warn(
+            f"An image's header gives voxels of {side:.3g} {unit}, which no scanner has, so they "
+            "are taken to be millimetres. Mend the header's xyzt_units."
+        )
+        return 1.0
+    note(f"Images whose headers are in {unit} are converted to millimetres.")
+    return size
 
 
 def read_single_volume(path: Path, what: str) -> tuple[Grid, Array]:
