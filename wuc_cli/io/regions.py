@@ -1,6 +1,5 @@
 """Masks and atlases, as named sets of the data's voxels."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,26 +8,35 @@ import numpy as np
 
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.io.atlas_labels import read_labels
 from wuc_cli.io.grid import Grid, check_same_grid
 from wuc_cli.io.images import read_single_volume
+from wuc_cli.io.other_subjects import warn_of_other_subjects
 from wuc_cli.io.paths import distinct_stems, refuse_repeats
-from wuc_cli.io.tables import read_table
 from wuc_cli.record import note
 
 Regions = dict[str, Array]
-_BACKGROUND = re.compile(r"back|unknown|none|unlabel|clear|outside|wall|^bg$|\?|n/a", re.IGNORECASE)
 _ROUNDING = 1e-3  # of labels and masks that were stored as scaled integers
 
 
-def _values_on(grid: Grid, path: Path, what: str, resample: bool) -> Array:
-    """A mask's or atlas's value at each of the data's voxels, 0 for NaN."""
+def _read_for(grid: Grid, path: Path, what: str) -> tuple[Grid, Array]:
+    """A mask's or atlas's own grid and its values there, 0 for NaN.
+
+    Check these, and not what is left of them on the data's grid, which may be a thin slab.
+    """
     if grid.affine is None:
         raise InputError(
             f"{path}: the data have no voxel grid, so {what} cannot be applied. "
             "Leave it out; for GLMsingle, give --reference IMAGE."
         )
     own_grid, values = read_single_volume(path, what)
-    values = np.where(np.isnan(values), 0, values)
+    if grid.origin:
+        warn_of_other_subjects(path, [grid.origin])
+    return own_grid, np.where(np.isnan(values), 0, values)
+
+
+def _values_on(grid: Grid, path: Path, own_grid: Grid, values: Array, resample: bool) -> Array:
+    """The value at each of the data's voxels."""
     voxels = np.arange(grid.size)
     if not resample or grid.step_to(own_grid) is not None or own_grid.affine is None:
         cure = "If both are in the same space, add --resample-mask; otherwise register it first."
@@ -48,10 +56,10 @@ def read_mask(
     path: Path, grid: Grid, *, resample: bool = False, threshold: float | None = None
 ) -> Array:
     """The numbers of the voxels in a mask."""
-    values = _values_on(grid, path, "a mask", resample)
+    own_grid, values = _read_for(grid, path, "a mask")
     if threshold is not None:
         note(f"{path}: voxels above {threshold:g} form the mask.")
-        return np.flatnonzero(values > threshold)
+        return np.flatnonzero(_values_on(grid, path, own_grid, values > threshold, resample))
     levels = np.unique(values[values != 0])
     if len(levels) and not (levels[0] > 0 and levels[-1] - levels[0] <= 1e-6 * levels[0]):
         raise InputError(
@@ -59,7 +67,7 @@ def read_mask(
             f"{levels[0]:g} to {levels[-1]:g}. Give --mask-threshold T to keep the voxels above T, "
             "or --atlas if the values are labels."
         )
-    return np.flatnonzero(values)
+    return np.flatnonzero(_values_on(grid, path, own_grid, values, resample))
 
 
 def read_masks(
@@ -74,27 +82,23 @@ def read_masks(
 
 def read_atlas(path: Path, labels: Path | None, grid: Grid, *, resample: bool = False) -> Regions:
     """One region for each label above 0, named by the table or else by its number."""
-    values = _values_on(grid, path, "an atlas", resample)
+    own_grid, values = _read_for(grid, path, "an atlas")
     whole = np.rint(np.clip(values, -1, 2**31)).astype(np.int64)
     if np.abs(values - whole).max() > _ROUNDING or whole.min() < 0:
         raise InputError(
             f"{path}: is not an atlas: its values are not all whole numbers from 0. "
             "Resample atlases by nearest neighbour, or give --mask with --mask-threshold."
         )
+    in_atlas = set(np.unique(whole).tolist()) - {0}
+    whole = _values_on(grid, path, own_grid, whole, resample)
     voxels = np.flatnonzero(whole)
     voxels = voxels[np.argsort(whole[voxels], kind="stable")]
     indices, starts = np.unique(whole[voxels], return_index=True)
     members = dict(zip(indices.tolist(), np.split(voxels, starts)[1:], strict=True))
     if not members:
         raise InputError(f"{path}: labels no voxel of the data's grid. Check the atlas.")
-    names = _read_labels(labels) if labels else {}
+    names = read_labels(labels, path, in_atlas) if labels else {}
     unnamed = [index for index in members if index not in names]
-    zero = names.pop(0, "background")
-    if unnamed == [max(members)] == [len(names) + 1] and not _BACKGROUND.search(zero):
-        raise InputError(
-            f"{labels}: seems to count from 0: it calls 0 {zero!r}, and has no name for "
-            f"{unnamed[0]}, the last label of {path}. Number its rows as the atlas does."
-        )
     if labels and unnamed:
         note(f"{labels}: does not name the labels {listing(unnamed)}; they go by their numbers.")
     names |= {index: str(index) for index in unnamed}
@@ -105,11 +109,3 @@ def read_atlas(path: Path, labels: Path | None, grid: Grid, *, resample: bool = 
         name if uses[name] == 1 else f"{name}_{index}": members.get(index, np.empty(0, int))
         for index, name in names.items()
     }
-
-
-def _read_labels(path: Path) -> dict[int, str]:
-    table = read_table(path, ["index", "name"])
-    indices = table.matrix([table.position("index")], finite=True)[:, 0]
-    if (indices % 1).any() or len(set(indices)) < len(indices):
-        raise InputError(f"{path}: `index` must hold whole numbers, each once. Mend the table.")
-    return {int(i): name for i, name in zip(indices, table.texts("name"), strict=True)}
