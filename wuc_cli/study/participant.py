@@ -38,7 +38,10 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
         select=recipe.select,
         rename=recipe.rename,
         assume_aligned=recipe.assume_aligned and bool(subject.first_level),
+        order=recipe.order,
     )
+    # The file lists the conditions as they are after --select and --rename, which the GLM is not.
+    glm_order = None if recipe.select or recipe.rename else recipe.order
     brain = None if subject.first_level else glm / MASK
     # A first level may gain files, such as residuals, that change how it is read.
     contents = sorted(
@@ -62,6 +65,7 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
                 glm,
                 masks,
                 recipe.glm,
+                order=glm_order,
                 assume_aligned=recipe.assume_aligned,
             )
 
@@ -105,7 +109,7 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
         write_maps(maps, prefix)
 
     models, patterns = (recipe.models, recipe.square_model), (source, contents, recipe.rdm)
-    fitting = (subject.runs, recipe.glm, recipe.assume_aligned)
+    fitting = (subject.runs, recipe.glm, glm_order, recipe.assume_aligned)
     steps = [Step("glm", prefix, fitting, fit)] if subject.runs else []
     steps += [
         Step("rdm", prefix, (patterns, recipe.regions), distances, after="glm"),

@@ -49,6 +49,7 @@ class Recipe:
     command: str | None
     rename: tuple[str, ...] = ()
     assume_aligned: bool = False
+    order: Path | None = None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from wuc_cli.analysis.models import gather_rdms
 from wuc_cli.core.results import Table
+from wuc_cli.io.condition_order import read_order
 from wuc_cli.io.paths import require
 from wuc_cli.record import Record, current_record, detail, logger, note, warn
 from wuc_cli.settings import as_list
@@ -25,6 +26,8 @@ def _check(selection: Selection, recipe: Recipe) -> None:
     """Refuse once what would otherwise fail in every subject."""
     check_output_folder(recipe.output, selection.dataset)
     gather_rdms(recipe.models)
+    if recipe.order:
+        read_order(recipe.order)
     for path in filter(
         None, (recipe.regions.atlas, recipe.regions.labels, *as_list(recipe.regions.masks))
     ):

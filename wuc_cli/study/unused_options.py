@@ -43,7 +43,7 @@ def check_group_options(selection: Selection, recipe: Recipe) -> None:
     """Both levels may get the same options, but the group cannot change a subject's results."""
     given = _given(recipe.glm, GlmSettings()) | _given(recipe.rdm, RdmSettings())
     given |= _given(recipe.regions, RegionSettings())
-    for name in ("select", "rename"):
+    for name in ("select", "rename", "order"):
         if value := getattr(recipe, name):
             given[f"--{name}"] = f"{name}={value!r}"
     if recipe.spheres and recipe.spheres.radius != DEFAULT_RADIUS:

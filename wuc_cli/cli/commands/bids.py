@@ -8,6 +8,7 @@ from wuc_cli import settings as s
 from wuc_cli.cli import options as o
 from wuc_cli.cli.console import BAD_INPUT, print_table
 from wuc_cli.cli.declaring import argument, option
+from wuc_cli.cli.order_option import Order
 from wuc_cli.record import current_record, logger, note, warn
 
 EXAMPLE = (
@@ -74,6 +75,7 @@ def bids(
     ] = False,
     select: o.Select = None,
     rename: o.Rename = None,
+    order: Order = None,
     assume_aligned: o.AssumeAligned = False,
     square_model: o.SquareModel = False,
     searchlight: Annotated[
@@ -151,6 +153,7 @@ def bids(
         command=current_record().command,
         rename=tuple(rename or ()),
         assume_aligned=assume_aligned,
+        order=order and order.absolute(),
     )
     where = ClusterSettings(
         scheduler=scheduler,
