@@ -12,13 +12,18 @@ from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.record import note, warn
 from wuc_cli.settings import Paths
 
-_DOUBLE_ENDINGS = (".nii.gz", ".img.gz", ".hdr.gz", ".brik.gz", ".nii.bz2", ".tsv.gz")
+_COMPRESSED_IMAGES = tuple(
+    kind + packing
+    for kind in (".nii", ".img", ".hdr", ".brik")
+    for packing in (".gz", ".bz2", ".zst")
+)
+_DOUBLE_ENDINGS = (*_COMPRESSED_IMAGES, ".tsv.gz")
 _LOOSE_RUN = re.compile(r"(?:(?<![a-z])[Rr]un_?|(?<![A-Za-z0-9])r(?=\d\d(?!\d)))(\d+)")  # run1, r01
 # A label may hold a plus, but those in AFNI's sub-01+tlrc and FEAT's run-1+.feat end it.
 LABEL = r"(?:[a-zA-Z0-9]|\+(?=\+*[a-zA-Z0-9_])(?!(?:orig|acpc|tlrc)(?![a-zA-Z0-9])))+"
 IMAGE_ENDINGS = (
-    *(".nii", ".nii.gz", ".img", ".hdr", ".img.gz", ".hdr.gz", ".head", ".brik", ".brik.gz"),
-    *(".mgh", ".mgz", ".gii"),
+    *_COMPRESSED_IMAGES,
+    *(".nii", ".img", ".hdr", ".head", ".brik", ".mgh", ".mgz", ".gii"),
 )
 
 
@@ -194,5 +199,6 @@ def refuse_mixed_subjects(paths: Sequence[Path]) -> None:
 
 def find_image(without_ending: Path) -> Path:
     """The image of this name with whichever ending exists, or else with .nii.gz."""
-    options = [Path(f"{without_ending}{end}") for end in (".nii.gz", ".nii", ".img", ".img.gz")]
+    endings = (".nii.gz", ".nii", ".img", ".img.gz", ".nii.bz2", ".nii.zst")
+    options = [Path(f"{without_ending}{end}") for end in endings]
     return next((option for option in options if option.exists()), options[0])
