@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from wuc_cli.analysis.models import gather_rdms
-from wuc_cli.core.results import Table
+from wuc_cli.core.results import RdmSet, Table
 from wuc_cli.io.condition_order import read_order
 from wuc_cli.io.paths import require
 from wuc_cli.record import Record, current_record, detail, logger, note, warn
@@ -14,6 +14,7 @@ from wuc_cli.study.cluster import ClusterSettings, run_on_dask
 from wuc_cli.study.dataset import check_output_folder, describe_dataset
 from wuc_cli.study.discovery import find_subjects
 from wuc_cli.study.group import group_steps
+from wuc_cli.study.orders import refuse_differing_orders
 from wuc_cli.study.participant import FAILED, Outcome, run_subject, subject_steps
 from wuc_cli.study.plan import Recipe, Selection, Subject
 from wuc_cli.study.steps import pending, state_path
@@ -22,16 +23,17 @@ from wuc_cli.study.unused_options import check_group_options, check_participant_
 _COLUMNS = ("participant", "status", "steps")
 
 
-def _check(selection: Selection, recipe: Recipe) -> None:
-    """Refuse once what would otherwise fail in every subject."""
+def _check(selection: Selection, recipe: Recipe) -> list[RdmSet]:
+    """Refuse once what would otherwise fail in every subject, and return the models."""
     check_output_folder(recipe.output, selection.dataset)
-    gather_rdms(recipe.models)
+    models = gather_rdms(recipe.models)
     if recipe.order:
         read_order(recipe.order)
     for path in filter(
         None, (recipe.regions.atlas, recipe.regions.labels, *as_list(recipe.regions.masks))
     ):
         require(Path(path))
+    return models
 
 
 def _due(subject: Subject, recipe: Recipe) -> list[str]:
@@ -44,9 +46,10 @@ def run_participants(
     selection: Selection, recipe: Recipe, cluster: ClusterSettings, dry_run: bool
 ) -> Table:
     """One row a subject: `done`, `up to date`, `failed` or, in a dry run, `to do`."""
-    _check(selection, recipe)
+    models = _check(selection, recipe)
     check_participant_options(selection, recipe)
     subjects = find_subjects(selection)
+    refuse_differing_orders(models, subjects, recipe)
     rows = {subject.name: (subject.name, "up to date", "") for subject in subjects}
     outcomes: Iterable[Outcome]
     if dry_run:
