@@ -36,6 +36,7 @@ def test_default_columns_and_matching_by_name(wuc, data, rng):
         "wuc",
         "whitened_pearson",
         "wuc_vs_equal",
+        "wuc_partial",
     ]
     score, equal = (textbook.whitened_cosine(distances, m, v) for m in (model, np.ones(15)))
     assert_allclose(

@@ -63,3 +63,13 @@ def unbalanced(betas, sigmas, weighting):
 def random_covariance(size, rng):
     factor = rng.normal(size=(size, 2 * size))
     return factor @ factor.T / (2 * size)
+
+
+def partial_cosine(data, model, v, controls=()):
+    """The whitened cosine of the residuals from a generalised regression on equal distances."""
+    known = ~np.isnan(data + model)
+    root = np.linalg.cholesky(np.linalg.inv(v[np.ix_(known, known)])).T
+    design = root @ np.column_stack([np.ones(len(data)), *controls])[known]
+    x, y = (root @ each[known] for each in (data, model))
+    x, y = (each - design @ np.linalg.lstsq(design, each)[0] for each in (x, y))
+    return x @ y / np.linalg.norm(x) / np.linalg.norm(y)

@@ -31,8 +31,8 @@ CorrectOver = Literal["region", "all"]
 
 SIGMA_K_KEYWORDS = ("auto", "design", "identity", "data")
 DEFAULT_SHRINKAGE = 0.4
-DEFAULT_METHODS = ("wuc", "whitened-pearson", "wuc-vs-equal")
-SEARCHLIGHT_METHODS = ("wuc", "wuc-vs-equal")
+DEFAULT_METHODS = ("wuc", "whitened-pearson", "wuc-vs-equal", "wuc-partial")
+SEARCHLIGHT_METHODS = ("wuc", "wuc-vs-equal", "wuc-partial")
 PAPER_METHODS = ("pearson", "whitened-pearson", "cosine", "wuc", "pcm")
 MAX_RESAMPLES = 1_000_000
 MAX_SPHERE_VOXELS = 5000

@@ -9,7 +9,8 @@ from wuc_cli.cli.declaring import AUTOMATIC, Options, argument, option
 SOURCE, REGIONS, DISTANCES, MODELS, OUTPUT = "Source", "Regions", "Distances", "Models", "Output"
 GLM, SPHERES, TESTS, NOISE = "GLM", "Spheres", "Tests", "Simulated noise"
 METHOD_NAMES = (
-    "wuc, wuc-vs-equal, whitened-pearson, cosine, pearson, spearman, rho-a, tau-a, tau-b, cka, pcm"
+    "wuc-partial (does a model explain structure?), wuc (which model is best?), whitened-pearson, "
+    "cosine, pearson, spearman, rho-a, tau-a, tau-b, cka, pcm and wuc-vs-equal"
 )
 
 Files = list[str] | None

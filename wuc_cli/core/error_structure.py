@@ -65,6 +65,14 @@ class ErrorStructure:
         scale = np.maximum(counts, 1)
         return total / np.sqrt(np.outer(scale, scale)) + np.diag(counts == 0)
 
+    @cached_property
+    def pooled_sigma_k(self) -> Array:
+        """Σ_K of the best mean over runs, up to its scale: a condition in few runs is noisier."""
+        if self.averaged:
+            return self.sigma_k
+        precision = sum(whitener.T @ whitener for whitener in self.run_whiteners)
+        return np.linalg.pinv(precision, rtol=1e-10, hermitian=True)
+
     @property
     def held(self) -> Array:
         """Which conditions any run holds."""

@@ -7,11 +7,10 @@ from typing import Literal
 import numpy as np
 
 from wuc_cli.core.error_structure import ErrorStructure
+from wuc_cli.core.metric_vectors import Metric, MetricVectors
 from wuc_cli.core.pairs import Array, count_pairs
+from wuc_cli.core.partial_z import partial_z
 from wuc_cli.core.whitening import Whitener
-
-Metric = Callable[[Array], Array]
-_SPANNED = 1e-12  # the share of a vector's energy under which the controls explain all of it
 
 
 def centre(vectors: Array) -> Array:
@@ -34,7 +33,8 @@ def _as_is(vectors: Array) -> Array:
 class Measure:
     """A cosine of `prepare`d vectors in the metric that `whitening` names, unless `formula` is set.
 
-    `for_biased` marks the measures that the paper pairs with biased distances.
+    `above_equal` subtracts the cosine of equal distances, and `beyond_equal` projects them out of
+    both sides. `for_biased` marks the measures that the paper pairs with biased distances.
     """
 
     title: str
@@ -42,6 +42,7 @@ class Measure:
     whitening: Literal["own", "identity"] | None = None
     formula: Callable[[Array, Array], Array] | None = None
     above_equal: bool = False
+    beyond_equal: bool = False
     for_biased: bool = True
 
     def metric(self, whitener: Whitener) -> Metric:
@@ -49,37 +50,46 @@ class Measure:
             return _as_is
         return (whitener if self.whitening == "own" else whitener.with_identity).solve
 
-    def score(
-        self, data: Array, models: Array, whitener: Whitener, controls: Array | None = None
-    ) -> Array:
-        """(n, m) scores of (n, cells) data against (m, cells) models, NaN where undefined."""
-        if self.above_equal:
-            models = np.vstack([models, np.ones(models.shape[1])])
-        data, models = self.prepare(data), self.prepare(models)
-        if self.formula:
-            return self.formula(data, models)
-        controls = None if controls is None else self.prepare(controls)
-        scores = _cosines(data, models, self.metric(whitener), controls)
-        return scores[:, :-1] - scores[:, -1:] if self.above_equal else scores
 
+class _Comparison:
+    """(n, cells) data and (m, cells) models. Measures with the same metric share their work."""
 
-def _cosines(data: Array, models: Array, metric: Metric, controls: Array | None) -> Array:
-    """Cosines in a metric, of what is left of both sides once the controls are projected out."""
-    solved = metric(models)
-    products = data @ solved.T
-    energies = [np.vecdot(data, metric(data)), np.vecdot(models, solved)]
-    if controls is not None:
-        solved = metric(controls)
-        values, directions = np.linalg.eigh(controls @ solved.T)
-        spanning = values > _SPANNED * values[-1]
-        basis = solved.T @ (directions[:, spanning] / np.sqrt(values[spanning]))
-        parts = data @ basis, models @ basis
-        products -= parts[0] @ parts[1].T
-        for energy, part in zip(energies, parts, strict=True):
-            left = energy - np.vecdot(part, part)
-            energy[:] = np.where(left > _SPANNED * energy, left, 0)
-    scale = np.outer(*(np.sqrt(np.where(energy > 0, energy, np.nan)) for energy in energies))
-    return np.clip(products / scale, -1, 1)
+    def __init__(self, data: Array, models: Array, controls: Array, whitener: Whitener) -> None:
+        equal = np.ones(models.shape[1])
+        self._data, self._fixed = data, np.vstack([models, controls, equal])
+        self._n_models, self._whitener = len(models), whitener
+        self._in_metric: dict[object, tuple[MetricVectors, MetricVectors]] = {}
+        self._projected: dict[Measure, tuple[MetricVectors, MetricVectors, int]] = {}
+
+    def _vectors(self, measure: Measure) -> tuple[MetricVectors, MetricVectors, int]:
+        """The data and fixed vectors less the nuisance, and how many dimensions that has."""
+        key = measure.prepare, measure.whitening
+        if key not in self._in_metric:
+            metric = measure.metric(self._whitener)
+            self._in_metric[key] = (
+                MetricVectors.of(measure.prepare(self._data), metric),
+                MetricVectors.of(measure.prepare(self._fixed), metric),
+            )
+        if measure not in self._projected:
+            data, fixed = self._in_metric[key]
+            nuisance = fixed[self._n_models : None if measure.beyond_equal else -1]
+            self._projected[measure] = (
+                data.without(nuisance),
+                fixed.without(nuisance),
+                len(nuisance.basis.values),
+            )
+        return self._projected[measure]
+
+    def scores(self, method: str) -> Array:
+        """(n, m), NaN where undefined."""
+        measure, models = MEASURES[PARTIAL if method == PARTIAL_Z else method], self._n_models
+        if measure.formula:
+            return measure.formula(*map(measure.prepare, (self._data, self._fixed[:models])))
+        data, fixed, n_removed = self._vectors(measure)
+        if method == PARTIAL_Z:
+            return partial_z(data, fixed[:models], self._whitener, n_removed)
+        cosines = data.cosines(fixed)
+        return cosines[:, :models] - cosines[:, -1:] if measure.above_equal else cosines[:, :models]
 
 
 def _rho_a(data: Array, models: Array) -> Array:
@@ -107,6 +117,7 @@ def _tau_a(data: Array, models: Array) -> Array:
 
 MEASURES = {
     "wuc": Measure("WUC", whitening="own", for_biased=False),
+    "wuc-partial": Measure("partial WUC", whitening="own", beyond_equal=True, for_biased=False),
     "wuc-vs-equal": Measure(
         "WUC above equal distances", whitening="own", above_equal=True, for_biased=False
     ),
@@ -119,11 +130,14 @@ MEASURES = {
     "tau-b": Measure("Kendall's τb", centred_ranks, formula=_tau_b),
     "cka": Measure("linear CKA", whitening="identity"),
 }
+PARTIAL = "wuc-partial"
+PARTIAL_Z = "z"  # no method of its own: it comes with the partial WUC where maps are made
 PCM = "pcm"  # takes the patterns' sufficient statistics, not distances: see `core.pcm`
 
 
 def method_title(method: str) -> str:
-    return "PCM log-likelihood ratio" if method == PCM else MEASURES[method].title
+    titles = {PCM: "PCM log-likelihood ratio", PARTIAL_Z: "z of the partial WUC"}
+    return titles.get(method) or MEASURES[method].title
 
 
 def column_name(method: str) -> str:
@@ -158,15 +172,15 @@ class Scorer:
         n_expected: int = 0,
     ) -> None:
         self._n_expected = n_expected
-        self._models, self._errors, self._controls = models, errors, controls
-        self._usable = errors.estimable & (controls is None or ~np.isnan(controls).any(0))
-        self._measures = [MEASURES[method] for method in methods]
+        self._models, self._errors, self._methods = models, errors, list(methods)
+        self._controls = models[:0] if controls is None else controls
+        self._usable = errors.estimable & ~np.isnan(self._controls).any(0)
         self._model_groups = list(by_known_cells(models))
         self._whiteners: dict[bytes, Whitener] = {}
 
     def __call__(self, data: Array) -> Array:
         """(n, D) distances to (methods, n, models) scores."""
-        scores = np.full((len(self._measures), len(data), len(self._models)), np.nan)
+        scores = np.full((len(self._methods), len(data), len(self._models)), np.nan)
         for rows, data_cells in by_known_cells(data):
             for columns, model_cells in self._model_groups:
                 cells = data_cells & model_cells & self._usable
@@ -175,13 +189,14 @@ class Scorer:
                 key = np.packbits(cells).tobytes()
                 if key not in self._whiteners:
                     self._whiteners[key] = Whitener(self._errors, cells, self._n_expected)
-                vectors = unit_scale(data[rows][:, cells])
-                models = unit_scale(self._models[columns][:, cells])
-                controls = None if self._controls is None else unit_scale(self._controls[:, cells])
-                for layer, measure in zip(scores, self._measures, strict=True):
-                    layer[np.ix_(rows, columns)] = measure.score(
-                        vectors, models, self._whiteners[key], controls
-                    )
+                comparison = _Comparison(
+                    unit_scale(data[rows][:, cells]),
+                    unit_scale(self._models[columns][:, cells]),
+                    unit_scale(self._controls[:, cells]),
+                    self._whiteners[key],
+                )
+                for layer, method in zip(scores, self._methods, strict=True):
+                    layer[np.ix_(rows, columns)] = comparison.scores(method)
         return scores
 
 

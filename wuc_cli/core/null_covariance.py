@@ -16,6 +16,7 @@ from wuc_cli.core.pairs import (
     contrast_whitener,
     moment_to_distances,
     pairs_within,
+    to_laplacian,
     to_pairs,
     to_square,
 )
@@ -30,9 +31,7 @@ def dense_pays(n_pairs: int, n_vectors: int) -> bool:
 
 def hadamard_multiply(left: Array, right: Array, vectors: Array) -> Array:
     """(C·left·Cᵀ ∘ C·right·Cᵀ)·x in O(K³), through the Laplacian Cᵀ·diag(x)·C."""
-    laplacian = -to_square(vectors)
-    np.einsum("...ii->...i", laplacian)[...] = -laplacian.sum(-1)
-    return moment_to_distances(left @ laplacian @ right)
+    return moment_to_distances(left @ to_laplacian(vectors) @ right)
 
 
 def hadamard_solve(precision: Array, vectors: Array) -> Array:

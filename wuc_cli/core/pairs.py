@@ -47,6 +47,13 @@ def to_pairs(square: Array) -> Array:
     return square.reshape(*square.shape[:-2], size * size).take(_flat_positions(size)[0], axis=-1)
 
 
+def to_laplacian(weights: Array) -> Array:
+    """Cᵀ·diag(x)·C, (…, K, K), for weights x of the pairs, (…, D)."""
+    laplacian = to_square(-weights)
+    np.einsum("...ii->...i", laplacian)[...] = -laplacian.sum(-1)
+    return laplacian
+
+
 def moment_to_distances(moment: Array) -> Array:
     """d_ij = G_ii + G_jj − G_ij − G_ji, for G of shape (…, K, K), symmetric or not."""
     gaps = np.einsum("...ii->...i", moment)[..., None] - moment

@@ -1,0 +1,62 @@
+"""The z of the partial WUC: a score that is symmetric around 0 where a model explains nothing.
+
+With r the partial WUC, q the dimensions left to it, k = K − 1, and Â and Ĝ the whitened k×k second
+moments of data and model, each without its trace and at norm 1:
+
+    z₀ = the normal score of t = r·√((q−1)/(1−r²)), on q − 1 degrees of freedom
+    γ  = 4k√q / ((k−2)(k+4)) · tr Â³ · tr Ĝ³
+    z  = z₀ with the skewness γ removed
+
+γ is the skewness of r over all rotations of Â, which leave the distribution of noise as it is.
+"""
+
+import numpy as np
+
+from wuc_cli.core.metric_vectors import MetricVectors
+from wuc_cli.core.pairs import Array, conditions_of, to_laplacian
+from wuc_cli.core.tails import normal_score, without_skew
+from wuc_cli.core.whitening import Whitener
+
+_LARGEST_COSINE = 1 - 1e-12
+_BATCH_VALUES = 2**17  # of K×K matrices at once, to stay in the cache
+
+
+def partial_z(
+    data: MetricVectors, models: MetricVectors, whitener: Whitener, n_removed: int
+) -> Array:
+    """(n, m) z of data and models from which `n_removed` dimensions have been projected out."""
+    q, k = data.values.shape[1] - n_removed, int(conditions_of(whitener.cells).sum()) - 1
+    r = np.clip(data.cosines(models), -_LARGEST_COSINE, _LARGEST_COSINE)
+    if q < 2:
+        return np.nan * r
+    scores = normal_score(r * np.sqrt((q - 1) / (1 - r**2)), q - 1)
+    if k < 3:
+        return scores
+    cubes = (_traceless_cubes(vectors.solved, whitener, k) for vectors in (data, models))
+    return without_skew(scores, 4 * k * np.sqrt(q) / ((k - 2) * (k + 4)) * np.outer(*cubes))
+
+
+def _traceless_cubes(solved: Array, whitener: Whitener, k: int) -> Array:
+    """(n,) tr Â³, from (n, cells) V⁻¹x.
+
+    In a complete design, the Laplacian of V⁻¹x times Σ_K has the eigenvalues of the whitened second
+    moment. That product also exists where cells are missing, which then carry no weight.
+    """
+    sigma_k, cubes = whitener.errors.pooled_sigma_k, np.empty(len(solved))
+    step = max(1, _BATCH_VALUES // len(sigma_k) ** 2)
+    for start in range(0, len(solved), step):
+        weights = solved[start : start + step]
+        if not whitener.cells.all():
+            weights = np.zeros((len(weights), len(whitener.cells)))
+            weights[:, whitener.cells] = solved[start : start + step]
+        moments = (to_laplacian(weights).reshape(-1, len(sigma_k)) @ sigma_k).reshape(
+            -1, *sigma_k.shape
+        )
+        squared = moments @ moments
+        first, second = np.einsum("nii->n", moments), np.einsum("nii->n", squared)
+        third = np.einsum("nij,nji->n", squared, moments)
+        spread = second - first**2 / k
+        cubes[start : start + step] = (
+            third - 3 * first * second / k + 2 * first**3 / k**2
+        ) / np.where(spread > 1e-12 * second, spread, np.inf) ** 1.5
+    return cubes
