@@ -34,7 +34,7 @@ def stat(name, prefix="x"):
     return load(f"{prefix}_{model}stat-{name}_statmap.nii.gz")
 
 
-def check_spheres(wuc, study, source, sphere, members, methods="wuc wuc-vs-equal"):
+def check_spheres(wuc, study, source, sphere, members, methods="wuc wuc-vs-equal wuc-partial"):
     wuc("searchlight", source, MAP, sphere, "--method", methods)
     centres = np.argwhere(study.mask)[:: study.mask.sum() // 6]
     for index, centre in enumerate(centres):

@@ -70,7 +70,7 @@ def run_searchlight(
             models, level.conditions, level.unselected, names, square_model
         )
         sweep = Sweep(loader, spheres, PCM in names and bool(aligned.names))
-        slabs = sweep.plan(_budget(memory), len(aligned.names) * len(names))
+        slabs = sweep.plan(_budget(memory), len(aligned.names) * (len(names) + 1))
         builder = MapBuilder(aligned, names, len(sweep.wanted))
         writer = None
         if save_rdms:

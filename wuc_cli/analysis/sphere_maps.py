@@ -10,7 +10,7 @@ import numpy as np
 from wuc_cli.analysis.compare import check_methods, warn_of_estimator
 from wuc_cli.analysis.models import Models, RdmInputs, align_models, gather_rdms
 from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.measures import PCM
+from wuc_cli.core.measures import PARTIAL, PARTIAL_Z, PCM
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.searchlight.results import SphereRdms, SphereScorer
 from wuc_cli.errors import InputError, counted
@@ -44,16 +44,24 @@ class MapBuilder:
 
     def __init__(self, models: Models, methods: Sequence[str], n_spheres: int) -> None:
         self._models, self._methods = models, list(methods)
+        self._layers = [*methods, *[PARTIAL_Z] * (PARTIAL in methods)]
         self._labels = bids_labels(models.names)
-        self._scores = np.full((len(methods), n_spheres, len(models.names)), np.nan, np.float32)
+        shape = len(self._layers), n_spheres, len(models.names)
+        self._scores = np.full(shape, np.nan, np.float32)
         self.mean_distances = np.full(n_spheres, np.nan, np.float32)
         self._scorer: SphereScorer | None = None
 
     def use_errors(self, errors: ErrorStructure) -> None:
         if self._models.names and self._scorer is None:
             self._scorer = SphereScorer(
-                self._models.distances, errors, self._methods, len(self.mean_distances)
+                self._models.distances, errors, self._layers, len(self.mean_distances)
             )
+            gaps = not errors.complete or np.isnan(self._models.distances).any()
+            if PARTIAL_Z in self._layers and gaps:
+                note(
+                    "Cells are missing, so the z maps take their degrees of freedom from the "
+                    "distances that exist, and their skew from the noise pooled over runs."
+                )
 
     def add(self, first: int, rdms: SphereRdms, n_voxels: Array) -> None:
         rows = slice(first, first + len(n_voxels))
@@ -67,7 +75,7 @@ class MapBuilder:
         values = {
             score_map_name(label, method): self._scores[layer, :count, column]
             for column, label in enumerate(self._labels)
-            for layer, method in enumerate(self._methods)
+            for layer, method in enumerate(self._layers)
         }
         undefined = np.isnan(self._scores[:, :count]).any((0, 2)) & ~np.isnan(
             self.mean_distances[:count]
@@ -75,7 +83,8 @@ class MapBuilder:
         if undefined.any():
             note(
                 f"{counted(int(undefined.sum()), 'sphere')} have an undefined score, which is "
-                "NaN, as for constant distances or under 3 conditions."
+                "NaN. That happens with under 3 conditions, and for a correlation or partial WUC "
+                "where all distances are equal."
             )
         values["stat-meandistance"] = self.mean_distances[:count]
         values["stat-nvoxels"] = n_voxels.astype(np.float32)
