@@ -10,14 +10,14 @@ from wuc_cli.core.pairs import Array, moment_to_distances, pairs_within
 
 
 def centre_runs(betas: Array, present: Array) -> Array:
-    """Remove each run's mean pattern from (M, K, P) betas, and zero the absent conditions.
+    """Remove each run's mean pattern from (…, M, K, P) betas, and zero the absent conditions.
 
     No distance changes, and a large baseline no longer costs precision.
     """
     held = present[:, :, None]
     counts = np.maximum(held.sum(1, keepdims=True), 1)
-    centred = betas - betas.sum(1, keepdims=True, where=held) / counts
-    centred[~present] = 0
+    centred = betas - betas.sum(-2, keepdims=True, where=held) / counts
+    centred[..., ~present, :] = 0
     return centred
 
 

@@ -33,11 +33,10 @@ def deviation_dof(errors: ErrorStructure, runs: Sequence[int]) -> int:
 
 
 def fit_runs(patterns: Array, errors: ErrorStructure, runs: Sequence[int]) -> RunFit:
-    """Fit the (runs, K, P) patterns of the given runs, allowing each run its own mean pattern."""
+    """Fit the (…, runs, K, P) patterns of the given runs, allowing each run its own mean."""
     design, rank = _stacked(errors, runs)
-    contrasts = np.vstack(
-        [errors.run_whiteners[r] @ own for r, own in zip(runs, patterns, strict=True)]
-    )
+    whiteners = (errors.run_whiteners[run] for run in runs)
+    contrasts = np.concatenate([w @ patterns[..., i, :, :] for i, w in enumerate(whiteners)], -2)
     inverse = np.linalg.pinv(design, rtol=1e-8)
     mean = inverse @ contrasts
     return RunFit(mean, inverse @ inverse.T, contrasts - design @ mean, len(design) - rank)
