@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.distance_errors import LEAST_DEVIATION_DOF, full_covariance
+from wuc_cli.analysis.caveats import report_misfits
+from wuc_cli.core.distance_errors import full_covariance
 from wuc_cli.core.error_structure import ErrorStructure
 from wuc_cli.core.estimation import RegionEstimate, estimate_region
+from wuc_cli.core.noise_shape import LEAST_DEVIATION_DOF
 from wuc_cli.core.null_covariance import null_covariance
 from wuc_cli.core.pairs import Array, count_pairs
 from wuc_cli.core.patterns import Patterns
-from wuc_cli.core.results import WHOLE_REGION, RdmSet
+from wuc_cli.core.results import WHOLE_REGION, RdmSet, region_in_words
 from wuc_cli.core.run_deviations import deviation_dof
+from wuc_cli.core.sigma_k_check import as_measured
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.arrays import check_fits
 from wuc_cli.io.error_loading import check_runs
@@ -80,7 +83,7 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool) -> RdmSet:
         )
     loader.dropped.report()
     if stats:
-        _check_stats(level, patterns, settings)
+        check_stats(level, patterns, settings)
     columns = [np.searchsorted(voxels, np.intersect1d(own, voxels)) for own in regions.values()]
     n_voxels = np.array([len(own) for own in columns])
     rows = loader.n_times + 4 * patterns.betas[..., 0].size
@@ -94,6 +97,11 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool) -> RdmSet:
 
     estimates = parallel_map(estimate, columns)
     _report_failures(level, list(regions), n_voxels, estimates, settings)
+    report_misfits(
+        level.origin,
+        {region_in_words(name): e and e.misfit for name, e in zip(regions, estimates, strict=True)},
+        "The tests of --stats and --permutations allow for it.",
+    )
     nothing = RegionEstimate(np.full(count_pairs(len(level.conditions)), np.nan), patterns.errors)
     if settings.sigma_k == "data":
         unknown = replace(patterns.errors, run_sigma_k=patterns.errors.sigma_k[None])
@@ -150,7 +158,7 @@ def _stacked(estimates: list[RegionEstimate]) -> dict[str, Array]:
     return arrays
 
 
-def _check_stats(level: FirstLevel, patterns: Patterns, settings: RdmSettings) -> None:
+def check_stats(level: FirstLevel, patterns: Patterns, settings: RdmSettings) -> None:
     errors = patterns.errors
     if patterns.noise.origin == "other runs" and errors.n_conditions <= LEAST_DEVIATION_DOF:
         raise InputError(
@@ -162,6 +170,8 @@ def _check_stats(level: FirstLevel, patterns: Patterns, settings: RdmSettings) -
             f"{level.origin}: has too few runs ({errors.n_runs}) for --stats, which needs "
             f"(runs − 1) × (conditions − 1) to be {LEAST_DEVIATION_DOF} or more."
         )
+    if errors.n_runs < 4:
+        note("With under 4 runs the noise is hard to measure, so --stats errs on the safe side.")
     if settings.sigma_k == "data":
         note("--stats takes Σ_K from the design or trial counts, since the data's holds signal.")
 
@@ -212,7 +222,9 @@ def distance_covariance(rdms: RdmSet, *, full: bool = False) -> Array:
         for row, errors in enumerate(structures):
             if full:
                 trace, signal = rdms.arrays["noise_trace"][row], rdms.arrays["signal_moment"][row]
-                matrix = full_covariance(errors, trace, signal)
+                matrix = full_covariance(
+                    as_measured(errors, rdms.noise_sigma_k(row)), trace, signal
+                )
             else:
                 matrix = null_covariance(errors).dense()
             matrices.append(np.where(np.outer(errors.estimable, errors.estimable), matrix, np.nan))

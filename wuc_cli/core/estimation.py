@@ -1,12 +1,12 @@
 """From patterns to distances: the same steps for a region and for a batch of spheres."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from wuc_cli.core.distance_errors import distance_statistics, sample_noise, statistics_from
+from wuc_cli.core.distance_errors import RunSamples
 from wuc_cli.core.distances import centre_runs, combine_runs, cross_distances, estimate_distances
 from wuc_cli.core.error_structure import ErrorStructure
 from wuc_cli.core.measures import Scorer
@@ -15,6 +15,7 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.core.patterns import Patterns, VoxelNoise
 from wuc_cli.core.pcm import sufficient_statistics
 from wuc_cli.core.sigma_k import errors_from_data
+from wuc_cli.core.sigma_k_check import Misfit, sigma_k_misfit
 from wuc_cli.settings import RdmSettings
 
 
@@ -23,6 +24,7 @@ class RegionEstimate:
     distances: Array
     errors: ErrorStructure
     arrays: dict[str, Array | float] = field(default_factory=dict)
+    misfit: Misfit | None = None
 
 
 @dataclass(frozen=True)
@@ -78,37 +80,51 @@ def estimate_region(
     betas = centre_runs(patterns.betas, patterns.errors.present)
     if settings.remove_mean:
         betas -= betas.mean(-1, keepdims=True)
+    samples = RunSamples(patterns.errors, patterns.n_voxels) if stats else None
+    estimate_by: Callable[[ErrorStructure], Array]
     if patterns.noise.origin == "other runs":
-        return _estimate_by_run_pair(betas, patterns, settings, stats)
-    whitened = _prewhitened(betas, patterns.noise)
-    estimate = estimate_from_whitened(whitened.patterns, patterns.errors, settings)
-    moment, total = sufficient_statistics(whitened.patterns, estimate.errors)
-    estimate.arrays.update(shrinkage=whitened.shrinkage, pcm_moment=moment, pcm_total=total)
-    estimate.arrays["reliability"] = _split_half(whitened.patterns, estimate.errors)
-    if stats:
-        estimate.arrays.update(distance_statistics(whitened.patterns, patterns.errors))
-    return estimate
+        products, shrinkage = _products_by_run_pair(betas, patterns, samples)
+        estimate = estimate_from_products(products, patterns.errors, settings)
+        estimate_by, checked = partial(combine_runs, products), evenly_scaled(betas)
+    else:
+        whitened = _prewhitened(betas, patterns.noise)
+        shrinkage, checked = whitened.shrinkage, whitened.patterns
+        estimate = estimate_from_whitened(checked, patterns.errors, settings)
+        moment, total = sufficient_statistics(checked, estimate.errors)
+        reliability = _split_half(checked, estimate.errors)
+        estimate.arrays.update(pcm_moment=moment, pcm_total=total, reliability=reliability)
+        estimate_by = partial(estimate_distances, checked)
+        if samples:
+            samples.add(checked, range(patterns.errors.n_runs))
+    estimate.arrays["shrinkage"] = shrinkage
+    misfit = None if settings.sigma_k == "data" else sigma_k_misfit(checked, patterns.errors)
+    if misfit and misfit.sigma_k is not None:
+        estimate.arrays["noise_sigma_k"] = misfit.sigma_k
+    if samples:
+        estimate.arrays.update(samples.statistics(estimate_by, misfit.sigma_k if misfit else None))
+    return replace(estimate, misfit=misfit)
 
 
-def _estimate_by_run_pair(
-    betas: Array, patterns: Patterns, settings: RdmSettings, stats: bool
-) -> RegionEstimate:
-    shrinkages, samples = [], []
+def evenly_scaled(centred: Array) -> Array:
+    """(M, K, P) centred patterns with each voxel at the same size, for want of a prewhitening."""
+    sizes = np.sqrt(np.einsum("mkp,mkp->p", centred, centred, dtype=float))
+    return centred / np.where(sizes > 0, sizes, 1)
+
+
+def _products_by_run_pair(
+    betas: Array, patterns: Patterns, samples: RunSamples | None
+) -> tuple[RunProducts, float]:
+    """The products with noise from the other runs, and the median shrinkage."""
+    shrinkages = []
 
     def whiten(runs: tuple[int, int]) -> Array:
         whitened = _prewhitened(betas[list(runs)], patterns.noise_without(runs))
         shrinkages.append(whitened.shrinkage)
-        if stats:
-            samples.append(sample_noise(whitened.patterns, patterns.errors, runs))
+        if samples:
+            samples.add(whitened.patterns, runs)
         return whitened.patterns
 
-    products = products_by_run_pair(whiten, patterns.errors)
-    estimate = estimate_from_products(products, patterns.errors, settings)
-    estimate.arrays["shrinkage"] = float(np.median(shrinkages))
-    estimate.arrays.update(
-        statistics_from(samples, partial(combine_runs, products), patterns.errors)
-    )
-    return estimate
+    return products_by_run_pair(whiten, patterns.errors), float(np.median(shrinkages))
 
 
 def _split_half(whitened: Array, errors: ErrorStructure) -> float:

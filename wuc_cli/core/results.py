@@ -13,6 +13,10 @@ from wuc_cli.core.pairs import Array, reindex_pairs, to_square
 WHOLE_REGION = "all"
 
 
+def region_in_words(name: str) -> str:
+    return "the whole mask" if name == WHOLE_REGION else f"region {name}"
+
+
 @dataclass(frozen=True)
 class Table:
     """Named columns and rows of plain values. NaN is a missing number."""
@@ -75,6 +79,11 @@ class RdmSet:
             return self.errors[0].sigma_k
         return np.array([errors.sigma_k for errors in self.errors])
 
+    def noise_sigma_k(self, row: int) -> Array | None:
+        """Internal: the Σ_K that a region's runs showed, where they contradict `sigma_k`."""
+        measured = self.arrays.get("noise_sigma_k")
+        return None if measured is None or np.isnan(measured[row]).any() else measured[row]
+
     def matrices(self) -> Array:
         """The distances as regions×K×K."""
         return to_square(self.distances)
@@ -102,16 +111,19 @@ def positions_of(wanted: Sequence[str], names: Sequence[str]) -> Array:
 def with_conditions(rdms: RdmSet, conditions: Sequence[str]) -> RdmSet:
     """The same RDMs over these conditions, NaN for those that they lack.
 
-    Of the further arrays, those that do not run over conditions or pairs are kept, and
-    `pcm_moment`, unless conditions are dropped: its sums cannot be taken apart.
+    Of the further arrays, those that do not run over conditions or pairs are kept, as is
+    `noise_sigma_k`. So is `pcm_moment`, unless conditions are dropped: its sums cannot be taken apart.
     """
     if tuple(conditions) == rdms.conditions:
         return rdms
     order = positions_of(conditions, rdms.conditions)
     reindexed = {errors: errors.reindex(order) for errors in dict.fromkeys(rdms.errors)}
     arrays = {key: values for key, values in rdms.arrays.items() if values.ndim == 1}
+    known = np.outer(order >= 0, order >= 0)
+    if "noise_sigma_k" in rdms.arrays:
+        measured = rdms.arrays["noise_sigma_k"][:, order][:, :, order]
+        arrays["noise_sigma_k"] = measured * known + np.diag(order < 0)
     if "pcm_moment" in rdms.arrays and set(rdms.conditions) <= set(conditions):
-        known = np.outer(order >= 0, order >= 0)
         arrays["pcm_moment"] = rdms.arrays["pcm_moment"][:, order][:, :, order] * known
     return replace(
         rdms,

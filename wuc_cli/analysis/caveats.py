@@ -1,0 +1,49 @@
+"""Warnings that bear on every conclusion drawn from some distances, and so travel with them."""
+
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import Any
+
+from wuc_cli.core.sigma_k_check import Misfit
+from wuc_cli.errors import listing
+from wuc_cli.record import note, warn
+
+_UNEQUAL_NOISE = "noise is not as the assumed Σ_K says"
+_LASTING = ("the same order in every run", _UNEQUAL_NOISE)
+_SERIOUS_SPREAD, _FALSE_ALARMS = 0.25, 0.001
+
+
+def report_misfits(origin: object, misfits: Mapping[str, Misfit | None], outcome: str) -> None:
+    """Say in which of these places the runs contradict Σ_K. `outcome` says what is done about it."""
+    places = {name: misfit for name, misfit in misfits.items() if misfit}
+    sure = NormalDist().inv_cdf(1 - _FALSE_ALARMS / len(misfits))
+    serious = {n: m for n, m in places.items() if m.z > sure and m.spread > _SERIOUS_SPREAD}
+    if serious:
+        warn(
+            f"{origin}: the conditions' {_UNEQUAL_NOISE} in {listing(serious, 4)}: its variances "
+            f"are off by about {max(m.spread for m in serious.values()):.0%}. Some conditions are "
+            f"noisier than others, or neighbouring trials share noise. {outcome} For better "
+            "scores, give --design, or use --sigma-k data."
+        )
+    elif places:
+        note(
+            f"{origin}: the conditions' noise may differ a little from the assumed Σ_K in "
+            f"{listing(places, 4)}. {outcome}"
+        )
+
+
+def repeat_caveats(provenances: Mapping[str, Mapping[str, Any]]) -> None:
+    """Warn again of what lasts from the making of these results, once for each kind."""
+    for phrase in _LASTING:
+        texts = {
+            origin: text
+            for origin, provenance in provenances.items()
+            for text in provenance.get("warnings") or ()
+            if phrase in str(text)
+        }
+        if texts:
+            first = next(iter(texts.values()))
+            warn(
+                f"{listing(texts, 4)}: {'was' if len(texts) == 1 else 'were'} made with a "
+                f"warning that still holds. {first}"
+            )

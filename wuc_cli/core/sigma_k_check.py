@@ -1,0 +1,87 @@
+"""Whether the conditions' noise is as Σ_K says, judged by how the runs deviate from their mean.
+
+What is measured here correlates with the distances, so it must never whiten the plain WUC. It
+serves warnings, standard errors and permutation tests of the partial WUC.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wuc_cli.core.error_structure import ErrorStructure
+from wuc_cli.core.noise_shape import LEAST_DEVIATION_DOF, noise_shape, sum_runs
+from wuc_cli.core.pairs import Array
+from wuc_cli.core.run_deviations import deviation_dof, fit_runs
+
+MOST_CONDITIONS, _MOST_VOXELS = 128, 1000  # past these, an evenly spaced sample is checked
+_LEAST_Z = 2.5
+_HARMLESS_SPREAD = 0.15
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """`spread` is the standard deviation of the contrasts' true variances over those assumed.
+
+    `z` says how sure the misfit is. `sigma_k` is the K×K covariance that the runs show, or None
+    where only a sample of the conditions was checked.
+    """
+
+    spread: float
+    z: float
+    sigma_k: Array | None
+
+
+def sigma_k_misfit(patterns: Array, errors: ErrorStructure) -> Misfit | None:
+    """From (M, K, P) patterns; None unless the misfit is both likely and large enough to matter."""
+    repeated = np.flatnonzero(errors.present.sum(0) >= 2)
+    checked = repeated[:: -(-len(repeated) // MOST_CONDITIONS) or 1]
+    if len(checked) < 3:
+        return None
+    sample, runs = errors.reindex(checked), range(errors.n_runs)
+    if deviation_dof(sample, runs) < LEAST_DEVIATION_DOF:
+        return None
+    patterns = patterns[:, :, :: -(-patterns.shape[-1] // _MOST_VOXELS)][:, checked]
+    shape = noise_shape(sum_runs(patterns, sample, runs), sample, patterns.shape[-1])
+    if np.isnan(shape.first):
+        return None
+    root, relative = _relative_noise(patterns, sample)
+    if (k := len(relative)) < 2:
+        return None
+    # John's statistic of sphericity, which is χ² once it is scaled.
+    found, dof = np.vdot(relative, relative) / k - 1, k * (k + 1) / 2 - 1
+    by_chance = 2 * dof / k * np.mean(1 / (sample.present.sum(0) - 1)) / shape.effective_voxels
+    z = float((np.cbrt(found / by_chance) - 1 + 2 / (9 * dof)) / np.sqrt(2 / (9 * dof)))
+    excess = found - by_chance
+    if z < _LEAST_Z or excess < _HARMLESS_SPREAD**2:
+        return None
+    if len(checked) < len(repeated):
+        return Misfit(float(np.sqrt(excess)), z, None)
+    # Shrunk by the share that chance explains, which also keeps it invertible.
+    values, directions = np.linalg.eigh(np.eye(k) + (relative - np.eye(k)) * excess / found)
+    change = directions * (np.sqrt(values) - 1) @ directions.T
+    transform = np.eye(errors.n_conditions)
+    transform[np.ix_(checked, checked)] += root.T @ change @ np.linalg.pinv(root).T
+    return Misfit(float(np.sqrt(excess)), z, transform @ errors.sigma_k @ transform.T)
+
+
+def _relative_noise(patterns: Array, errors: ErrorStructure) -> tuple[Array, Array]:
+    """A k×K root of the assumed covariance of contrasts, and the k×k measured one in its units."""
+    fit = fit_runs(patterns, errors, range(errors.n_runs))
+    starts = np.cumsum([len(whitener) for whitener in errors.run_whiteners])[:-1]
+    measured, expected = np.zeros((2, errors.n_conditions, errors.n_conditions))
+    for whitener, rows in zip(errors.run_whiteners, np.split(fit.deviations, starts), strict=True):
+        weighted, precision = whitener.T @ rows, whitener.T @ whitener
+        measured += weighted @ weighted.T
+        expected += precision - precision @ fit.mean_covariance @ precision
+    values, directions = np.linalg.eigh(expected)
+    kept = values > 1e-8 * values[-1]
+    root = (directions[:, kept] / np.sqrt(values[kept])).T
+    relative = root @ measured @ root.T
+    return root, relative * len(relative) / np.trace(relative)
+
+
+def as_measured(errors: ErrorStructure, sigma_k: Array | None) -> ErrorStructure:
+    """`errors` with the Σ_K that the runs showed, if any. Precision weights keep their own."""
+    if sigma_k is None or errors.precision_weighted:
+        return errors
+    return replace(errors, run_sigma_k=sigma_k[None], weighting="equal")
