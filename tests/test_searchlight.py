@@ -30,7 +30,7 @@ MAP = "--mask mask.nii --model model.tsv -o x"
 
 
 def stat(name, prefix="x"):
-    model = "" if name in ("nvoxels", "meandistance") else "model-model_"
+    model = "" if name in ("nvoxels", "meandistance", "meandistancez") else "model-model_"
     return load(f"{prefix}_{model}stat-{name}_statmap.nii.gz")
 
 
@@ -99,6 +99,42 @@ def test_trials_and_every_method(wuc, options):
         ball(study, 2),
         "wuc pcm whitened-pearson cosine tau-a cka",
     )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        RESIDUALS,
+        "--estimator biased",
+        "--noise multivariate",
+        "--weighting precision",
+        "--sigma-k data",
+    ],
+)
+@pytest.mark.parametrize("missing", [False, True])
+def test_the_z_of_the_mean_distance_equals_that_of_rdm(wuc, options, missing):
+    study = Study(n_runs=5, shape=(5, 5, 4))
+    study.betas[1, 2] *= not missing
+    study.betas[:, 0] *= 2
+    source = f"{BETAS} {options} --stats"
+    check_spheres(wuc, study.write(), source, "--radius 2vox --save-rdms s.npz", ball(study, 2))
+    centres = tuple(np.argwhere(study.mask)[:: study.mask.sum() // 6].T)
+    assert_allclose(stat("meandistancez")[centres], np.load("r.npz")["mean_z"], atol=1e-3)
+    wuc("searchlight s.npz --stats -m model.tsv -o y")
+    assert_array_equal(stat("meandistancez", "y"), stat("meandistancez"))
+    assert_allclose(stat("z", "y"), stat("z"), atol=1e-3)
+    assert ("Cells are missing" in Path("y.json").read_text()) == missing
+
+
+def test_saved_spheres_take_the_select_that_they_ask_for(wuc, study):
+    kept = study.names[:4]
+    write_square("part.tsv", random_model(4, np.random.default_rng(0)), kept)
+    wuc("searchlight", study.arguments, "--radius 1vox --save-rdms s.npz -o all")
+    wuc.refuses("searchlight s.npz -m part.tsv -o x", saying="--select")
+    wuc.refuses("searchlight s.npz --stats -o x", saying="Give the SOURCE")
+    wuc("searchlight s.npz -m part.tsv -o x --select", kept)
+    wuc("searchlight", BETAS, RESIDUALS, "--radius 1vox -m part.tsv -o y --select", kept)
+    assert_allclose(*(load(f"{p}_model-part_stat-z_statmap.nii.gz") for p in "xy"), atol=1e-3)
 
 
 @pytest.mark.parametrize("shrinkage", ["0.4", "auto"])

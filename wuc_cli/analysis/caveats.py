@@ -14,7 +14,7 @@ _SERIOUS_SPREAD, _FALSE_ALARMS = 0.25, 0.001
 
 
 def report_misfits(origin: object, misfits: Mapping[str, Misfit | None], outcome: str) -> None:
-    """Say in which of these places the runs contradict Σ_K. `outcome` says what is done about it."""
+    """Say in which of these places the runs contradict Σ_K, and with what `outcome`."""
     places = {name: misfit for name, misfit in misfits.items() if misfit}
     sure = NormalDist().inv_cdf(1 - _FALSE_ALARMS / len(misfits))
     serious = {n: m for n, m in places.items() if m.z > sure and m.spread > _SERIOUS_SPREAD}

@@ -13,7 +13,7 @@ from wuc_cli.core.measures import PCM
 from wuc_cli.errors import InputError, byte_size
 from wuc_cli.io.arrays import machine_memory
 from wuc_cli.io.maps import Maps
-from wuc_cli.io.outputs import Outputs
+from wuc_cli.io.outputs import Outputs, named_by_user
 from wuc_cli.io.paths import expand
 from wuc_cli.io.sphere_rdms import SphereRdmWriter, holds_sphere_rdms
 from wuc_cli.job import job
@@ -25,6 +25,7 @@ from wuc_cli.settings import (
     RdmSettings,
     Source,
     SphereSettings,
+    as_list,
     parse_memory,
 )
 
@@ -39,16 +40,20 @@ def run_searchlight(
     *,
     methods: str | Sequence[str] = SEARCHLIGHT_METHODS,
     square_model: bool = False,
+    stats: bool = False,
     save_rdms: PathLike | None = None,
     memory: str | None = None,
     threads: int | None = None,
 ) -> Maps:
     """Maps of each model's scores, of the mean distance and of the spheres' voxel counts.
 
+    The method `wuc-partial` also gives each model's map of z, which is the one to test in a group.
+    With `stats`, there is a map of the mean distance's z.
+
     `source` may also be a file from `save_rdms`, whose RDMs are then scored without `spheres`.
     `memory`, such as "2G", bounds the working set.
     """
-    with job(threads), ExitStack() as stack:
+    with job(threads), named_by_user(save_rdms), ExitStack() as stack:
         source = source if isinstance(source, Source) else Source(source)
         settings, names, paths = (
             settings or RdmSettings(),
@@ -56,22 +61,23 @@ def run_searchlight(
             expand(source.paths),
         )
         if len(paths) == 1 and holds_sphere_rdms(paths[0]):
-            if spheres or save_rdms or settings != RdmSettings() or source != Source(source.paths):
+            plain = source == Source(source.paths, select=source.select)
+            if spheres or save_rdms or settings != RdmSettings() or not plain:
                 raise InputError(
                     f"{paths[0]}: holds finished RDMs, so options for spheres, noise and sources "
-                    "do not apply. Give only --model, --method and -o."
+                    "do not apply. Give only --model, --method, --select and -o."
                 )
-            return score_saved(paths[0], models, names, square_model)
+            return score_saved(paths[0], models, names, square_model, as_list(source.select), stats)
         if spheres is None:
             raise InputError("Give one of --radius, such as 9mm or 3vox, and --voxels N.")
         loader = open_source(source, settings)
         level = loader.first_level
         aligned = searchlight_models(
-            models, level.conditions, level.unselected, names, square_model
+            models, level.conditions, level.unselected, names, square_model, bool(source.select)
         )
-        sweep = Sweep(loader, spheres, PCM in names and bool(aligned.names))
+        sweep = Sweep(loader, spheres, PCM in names and bool(aligned.names), stats)
         slabs = sweep.plan(_budget(memory), len(aligned.names) * (len(names) + 1))
-        builder = MapBuilder(aligned, names, len(sweep.wanted))
+        builder = MapBuilder(aligned, names, len(sweep.wanted), stats)
         writer = None
         if save_rdms:
             writer = SphereRdmWriter(

@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from wuc_cli.analysis.caveats import repeat_caveats
 from wuc_cli.analysis.compare import check_methods, warn_of_estimator
 from wuc_cli.analysis.models import Models, RdmInputs, align_models, gather_rdms
 from wuc_cli.core.error_structure import ErrorStructure
 from wuc_cli.core.measures import PARTIAL, PARTIAL_Z, PCM
 from wuc_cli.core.pairs import Array
+from wuc_cli.core.results import positions_of
 from wuc_cli.core.searchlight.results import SphereRdms, SphereScorer
-from wuc_cli.errors import InputError, counted
+from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.grid import Grid
 from wuc_cli.io.maps import Maps, bids_labels, score_map_name
+from wuc_cli.io.rdms.squares import check_count
+from wuc_cli.io.sources.options import select_names
 from wuc_cli.io.sphere_rdms import SavedSpheres
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance
@@ -29,9 +33,12 @@ def searchlight_models(
     unselected: Sequence[str],
     methods: Sequence[str],
     square: bool,
+    lenient: bool,
 ) -> Models:
     found = gather_rdms(inputs) if as_list(inputs) else []
-    models = align_models(found, conditions, file_order=conditions, spare=unselected, square=square)
+    models = align_models(
+        found, conditions, file_order=conditions, spare=unselected, square=square, lenient=lenient
+    )
     if found:
         check_methods(methods, models)
     else:
@@ -42,13 +49,14 @@ def searchlight_models(
 class MapBuilder:
     """Takes the spheres' RDMs in batches, from any thread."""
 
-    def __init__(self, models: Models, methods: Sequence[str], n_spheres: int) -> None:
+    def __init__(self, models: Models, methods: Sequence[str], n_spheres: int, stats: bool) -> None:
         self._models, self._methods = models, list(methods)
         self._layers = [*methods, *[PARTIAL_Z] * (PARTIAL in methods)]
         self._labels = bids_labels(models.names)
         shape = len(self._layers), n_spheres, len(models.names)
         self._scores = np.full(shape, np.nan, np.float32)
         self.mean_distances = np.full(n_spheres, np.nan, np.float32)
+        self._mean_z = np.full(n_spheres, np.nan, np.float32) if stats else None
         self._scorer: SphereScorer | None = None
 
     def use_errors(self, errors: ErrorStructure) -> None:
@@ -67,6 +75,8 @@ class MapBuilder:
         rows = slice(first, first + len(n_voxels))
         known = (~np.isnan(rdms.distances)).sum(1)
         self.mean_distances[rows] = np.nansum(rdms.distances, 1) / np.where(known, known, np.nan)
+        if self._mean_z is not None:
+            self._mean_z[rows] = rdms.mean_z
         if self._scorer:
             self._scores[:, rows] = self._scorer(rdms, n_voxels)
 
@@ -88,31 +98,54 @@ class MapBuilder:
             )
         values["stat-meandistance"] = self.mean_distances[:count]
         values["stat-nvoxels"] = n_voxels.astype(np.float32)
+        if self._mean_z is not None:
+            values["stat-meandistancez"] = self._mean_z[:count]
         warn_of_estimator("The spheres", settings, self._methods)
         labels = dict(zip(self._labels, self._models.names, strict=True))
-        used = {**settings, "methods": self._methods, "models": labels}
+        empty = [name for name, own in values.items() if np.isnan(own).all()]
+        used = {**settings, "methods": self._methods, "models": labels, "empty_maps": empty}
         return Maps(grid, centres, values, provenance("searchlight", used))
 
 
-def score_saved(path: Path, inputs: RdmInputs, methods: Sequence[str], square: bool) -> Maps:
+def score_saved(
+    path: Path,
+    inputs: RdmInputs,
+    methods: Sequence[str],
+    square: bool,
+    select: Sequence[str],
+    stats: bool,
+) -> Maps:
     if PCM in methods:
         raise InputError(f"{path}: holds distances only, but pcm needs patterns. Give the SOURCE.")
     saved = SavedSpheres(path)
-    earlier = saved.provenance.get("settings", {})
-    unselected = as_list(earlier.get("unselected") or ())
-    models = searchlight_models(inputs, saved.conditions, unselected, methods, square)
-    builder = MapBuilder(models, methods, len(saved.centres))
-    builder.use_errors(saved.errors)
+    earlier, conditions = saved.provenance.get("settings", {}), saved.conditions
+    if select:
+        conditions = tuple(select_names(list(select), saved.conditions, path))
+        check_count(len(conditions), path)
+    dropped = [name for name in saved.conditions if name not in conditions]
+    if dropped:
+        note(f"Left out by --select: {listing(dropped)}.")
+    if stats and (dropped or not saved.has_stats):
+        raise InputError(
+            f"{path}: holds no test of the mean distance between these conditions, which needs "
+            "the patterns. Give the SOURCE with --stats."
+        )
+    repeat_caveats({str(path): saved.provenance})
+    unselected = [*as_list(earlier.get("unselected") or ()), *dropped]
+    # With --select, a model may have any further conditions, as in `wuc compare`.
+    models = searchlight_models(inputs, conditions, unselected, methods, square, bool(select))
+    order = positions_of(conditions, saved.conditions)
+    builder = MapBuilder(models, methods, len(saved.centres), stats)
+    builder.use_errors(saved.errors.reindex(order))
     batches = saved.batches()
     with Progress("Scoring spheres", len(saved.centres)) as progress:
 
         def score(batch: tuple[int, SphereRdms]) -> None:
             first, count = batch[0], len(batch[1].distances)
-            builder.add(first, batch[1], saved.n_voxels[first : first + count])
+            builder.add(first, batch[1].reindex(order), saved.n_voxels[first : first + count])
             progress.advance(count)
 
         while wave := list(islice(batches, 2 * allowed_threads())):
             parallel_map(score, wave)
-    return builder.maps(
-        saved.grid, saved.centres, saved.n_voxels, {**earlier, "square_model": square}
-    )
+    changed = {"square_model": square, "unselected": unselected, "n_conditions": len(conditions)}
+    return builder.maps(saved.grid, saved.centres, saved.n_voxels, earlier | changed)

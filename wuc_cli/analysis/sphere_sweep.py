@@ -4,13 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.analysis.rdm import singular_cure
+from wuc_cli.analysis.caveats import report_misfits
+from wuc_cli.analysis.rdm import check_stats, singular_cure
 from wuc_cli.analysis.sphere_maps import MapBuilder
 from wuc_cli.core.error_structure import ErrorStructure
 from wuc_cli.core.null_covariance import MAX_DENSE_PAIRS
 from wuc_cli.core.pairs import Array, count_pairs
 from wuc_cli.core.searchlight.neighbours import Ball
 from wuc_cli.core.searchlight.slabs import Footprint, Slab, plan_slabs, precision_for
+from wuc_cli.core.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.errors import InputError, counted
 from wuc_cli.io.pattern_loading import PatternLoader
 from wuc_cli.io.regions import read_mask
@@ -27,8 +29,11 @@ from wuc_cli.threads import allowed_threads, parallel_map
 class Sweep:
     """Goes through the mask slab by slab."""
 
-    def __init__(self, loader: PatternLoader, spheres: SphereSettings, pcm: bool) -> None:
-        self._loader, self._spheres, self._pcm = loader, spheres, pcm
+    def __init__(
+        self, loader: PatternLoader, spheres: SphereSettings, pcm: bool, stats: bool
+    ) -> None:
+        self._loader, self._spheres, self._pcm, self._stats = loader, spheres, pcm, stats
+        self._misfits: list[Misfit] = []
         grid = self._grid = loader.grid
         if grid.affine is None:
             raise InputError(
@@ -181,6 +186,11 @@ class Sweep:
             centres, neighbours = centres[large], neighbours.take(large)
         if not len(centres):
             return centres, centres, patterns.errors
+        if self._stats:
+            check_stats(loader.first_level, patterns, loader.settings)
+        if loader.settings.sigma_k != "data":
+            misfit = sigma_k_misfit(evenly_scaled(patterns.betas, patterns.errors), patterns.errors)
+            self._misfits += filter(None, [misfit])
         builder.use_errors(patterns.errors)
         estimator = SphereEstimator(
             patterns,
@@ -190,6 +200,7 @@ class Sweep:
             self._pcm,
             lambda share: progress.advance(share * len(wanted)),
             spheres.correlations,
+            self._stats,
         )
 
         def estimate(start: int) -> None:
@@ -205,6 +216,11 @@ class Sweep:
 
     def report(self, mean_distances: Array) -> dict[str, int]:
         self._loader.dropped.report()
+        report_misfits(
+            self._loader.first_level.origin,
+            {"the mask": max(self._misfits, key=lambda misfit: misfit.z, default=None)},
+            "Tests over subjects still hold, but this subject's z maps of models vary too much.",
+        )
         singular = int(np.isnan(mean_distances).sum())
         if self._n_small:
             note(f"{counted(self._n_small, 'sphere')} with under --min-voxels voxels are NaN.")

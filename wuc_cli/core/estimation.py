@@ -15,7 +15,7 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.core.patterns import Patterns, VoxelNoise
 from wuc_cli.core.pcm import sufficient_statistics
 from wuc_cli.core.sigma_k import errors_from_data
-from wuc_cli.core.sigma_k_check import Misfit, sigma_k_misfit
+from wuc_cli.core.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.settings import RdmSettings
 
 
@@ -85,7 +85,10 @@ def estimate_region(
     if patterns.noise.origin == "other runs":
         products, shrinkage = _products_by_run_pair(betas, patterns, samples)
         estimate = estimate_from_products(products, patterns.errors, settings)
-        estimate_by, checked = partial(combine_runs, products), evenly_scaled(betas)
+        estimate_by, checked = (
+            partial(combine_runs, products),
+            evenly_scaled(betas, patterns.errors),
+        )
     else:
         whitened = _prewhitened(betas, patterns.noise)
         shrinkage, checked = whitened.shrinkage, whitened.patterns
@@ -103,12 +106,6 @@ def estimate_region(
     if samples:
         estimate.arrays.update(samples.statistics(estimate_by, misfit.sigma_k if misfit else None))
     return replace(estimate, misfit=misfit)
-
-
-def evenly_scaled(centred: Array) -> Array:
-    """(M, K, P) centred patterns with each voxel at the same size, for want of a prewhitening."""
-    sizes = np.sqrt(np.einsum("mkp,mkp->p", centred, centred, dtype=float))
-    return centred / np.where(sizes > 0, sizes, 1)
 
 
 def _products_by_run_pair(

@@ -111,8 +111,8 @@ def positions_of(wanted: Sequence[str], names: Sequence[str]) -> Array:
 def with_conditions(rdms: RdmSet, conditions: Sequence[str]) -> RdmSet:
     """The same RDMs over these conditions, NaN for those that they lack.
 
-    Of the further arrays, those that do not run over conditions or pairs are kept, as is
-    `noise_sigma_k`. So is `pcm_moment`, unless conditions are dropped: its sums cannot be taken apart.
+    The further arrays with one value a region are kept, and `noise_sigma_k`. So is `pcm_moment`,
+    unless conditions are dropped: its sums cannot be taken apart.
     """
     if tuple(conditions) == rdms.conditions:
         return rdms

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wuc_cli.core.distances import centre_runs
 from wuc_cli.core.error_structure import ErrorStructure
 from wuc_cli.core.noise_shape import LEAST_DEVIATION_DOF, noise_shape, sum_runs
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.pairs import Array, moment_to_distances
 from wuc_cli.core.run_deviations import deviation_dof, fit_runs
 
 MOST_CONDITIONS, _MOST_VOXELS = 128, 1000  # past these, an evenly spaced sample is checked
@@ -40,7 +41,7 @@ def sigma_k_misfit(patterns: Array, errors: ErrorStructure) -> Misfit | None:
     sample, runs = errors.reindex(checked), range(errors.n_runs)
     if deviation_dof(sample, runs) < LEAST_DEVIATION_DOF:
         return None
-    patterns = patterns[:, :, :: -(-patterns.shape[-1] // _MOST_VOXELS)][:, checked]
+    patterns = _some_voxels(patterns)[:, checked]
     shape = noise_shape(sum_runs(patterns, sample, runs), sample, patterns.shape[-1])
     if np.isnan(shape.first):
         return None
@@ -64,6 +65,17 @@ def sigma_k_misfit(patterns: Array, errors: ErrorStructure) -> Misfit | None:
     return Misfit(float(np.sqrt(excess)), z, transform @ errors.sigma_k @ transform.T)
 
 
+def evenly_scaled(betas: Array, errors: ErrorStructure) -> Array:
+    """A sample of (M, K, P) betas with all voxels at one size, for want of a prewhitening."""
+    centred = centre_runs(_some_voxels(betas).astype(float), errors.present)
+    sizes = np.sqrt(np.einsum("mkp,mkp->p", centred, centred))
+    return centred / np.where(sizes > 0, sizes, 1)
+
+
+def _some_voxels(patterns: Array) -> Array:
+    return patterns[..., :: -(-patterns.shape[-1] // _MOST_VOXELS)]
+
+
 def _relative_noise(patterns: Array, errors: ErrorStructure) -> tuple[Array, Array]:
     """A k×K root of the assumed covariance of contrasts, and the k×k measured one in its units."""
     fit = fit_runs(patterns, errors, range(errors.n_runs))
@@ -81,7 +93,11 @@ def _relative_noise(patterns: Array, errors: ErrorStructure) -> tuple[Array, Arr
 
 
 def as_measured(errors: ErrorStructure, sigma_k: Array | None) -> ErrorStructure:
-    """`errors` with the Σ_K that the runs showed, if any. Precision weights keep their own."""
-    if sigma_k is None or errors.precision_weighted:
+    """`errors` with the Σ_K that the runs showed, if any. Each run keeps its overall size."""
+    if sigma_k is None:
         return errors
-    return replace(errors, run_sigma_k=sigma_k[None], weighting="equal")
+    sizes = np.ones(1)
+    if len(errors.run_sigma_k) > 1:
+        variances = errors.run_variances
+        sizes = variances.sum(1) / ((variances > 0) @ moment_to_distances(errors.sigma_k))
+    return replace(errors, run_sigma_k=sizes[:, None, None] * sigma_k)

@@ -25,7 +25,7 @@ from wuc_cli.io.rdms.squares import check_count
 from wuc_cli.io.rdms.stored import CURE, error_arrays, stored_errors, stored_provenance
 
 KIND = "searchlight-rdms"
-_PER_SPHERE = {"distances": "<f4", "sphere_sigma_k": "<f8"}
+_PER_SPHERE = {"distances": "<f4", "sphere_sigma_k": "<f8", "mean_z": "<f4"}
 _BATCH_VALUES = 2**20
 
 
@@ -42,6 +42,7 @@ class SphereRdmWriter:
         self._shapes = {
             "distances": (n_spheres, count_pairs(n_conditions)),
             "sphere_sigma_k": (n_spheres, n_conditions, n_conditions),
+            "mean_z": (n_spheres,),
         }
         self._spools: dict[str, IO[bytes]] = {}
         self._folder = next(folder for folder in path.absolute().parents if folder.exists())
@@ -60,6 +61,8 @@ class SphereRdmWriter:
         arrays = {"distances": rdms.distances}
         if rdms.own_errors:
             arrays["sphere_sigma_k"] = np.array([errors.sigma_k for errors in rdms.own_errors])
+        if rdms.mean_z is not None:
+            arrays["mean_z"] = rdms.mean_z
         with self._lock, writing(self._path):
             for key, values in arrays.items():
                 if key not in self._spools:
@@ -111,7 +114,7 @@ class SavedSpheres:
         self.path = path
         keys = npz_keys(path)
         arrays = self._arrays = read_npz(path, [key for key in keys if key not in _PER_SPHERE])
-        self._has_own_errors = "sphere_sigma_k" in keys
+        self._has_own_errors, self.has_stats = "sphere_sigma_k" in keys, "mean_z" in keys
         self.provenance = stored_provenance(arrays, path)
         with reading(path, "a searchlight's RDMs", CURE):
             self.conditions = tuple(as_names(arrays["conditions"]))
@@ -144,10 +147,12 @@ class SavedSpheres:
         size = len(self.conditions)
         step = max(1, _BATCH_VALUES // size**2)
         sigma_ks = self._rows("sphere_sigma_k", (size, size), step)
+        mean_zs = self._rows("mean_z", (), step)
         shared = {key: value for key, value in self._arrays.items() if key != "run_sigma_k"}
         for index, distances in enumerate(self._rows("distances", (count_pairs(size),), step)):
             own = None
             if self._has_own_errors:
                 with reading(self.path, "a searchlight's RDMs", CURE):
                     own = [stored_errors(shared, sigma_k, size) for sigma_k in next(sigma_ks)]
-            yield index * step, SphereRdms(distances, own)
+            mean_z = next(mean_zs) if self.has_stats else None
+            yield index * step, SphereRdms(distances, own, mean_z=mean_z)

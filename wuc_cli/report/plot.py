@@ -14,7 +14,7 @@ from wuc_cli.analysis.subjects import with_shared_regions
 from wuc_cli.core.inference import known_mean
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, listing
-from wuc_cli.io.outputs import Outputs, check_output
+from wuc_cli.io.outputs import Outputs, check_output, named_by_user
 from wuc_cli.io.paths import ending
 from wuc_cli.job import job
 from wuc_cli.record import note
@@ -44,7 +44,7 @@ def plot_rdms(
     square_model: bool = False,
 ) -> None:
     """Draw each region's mean RDM, its MDS view and the models' scores, as PNG, SVG or PDF."""
-    with job(), styled():
+    with job(), styled(), named_by_user(output):
         path, settings = Path(output), settings or GroupSettings()
         check_output(path, FIGURE_ENDINGS)
         check_choice("--kind", kind, get_args(PlotKind))

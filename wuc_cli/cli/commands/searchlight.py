@@ -34,6 +34,14 @@ def searchlight(
     model: o.OptionalModels = None,
     method: Annotated[o.Files, o.methods_option(s.SEARCHLIGHT_METHODS)] = None,
     square_model: o.SquareModel = False,
+    stats: Annotated[
+        bool,
+        option(
+            o.DISTANCES,
+            "Also map the z of the mean distance, which asks whether the conditions differ at all.",
+            "--stats",
+        ),
+    ] = False,
     save_rdms: Annotated[
         Path | None,
         option(
@@ -44,12 +52,19 @@ def searchlight(
     ] = None,
     report: o.Report = None,
 ) -> None:
-    """Map how well models explain the sphere around every voxel."""
+    """Map how well models explain the sphere around every voxel.
+
+    Each model's z map shows where it explains structure, and is the one to give to wuc group-maps.
+    Its WUC map shows how well it fits, for comparing it with other models.
+    """
     from wuc_cli.analysis.searchlight import run_searchlight
-    from wuc_cli.io.maps import check_prefix, stage_maps
+    from wuc_cli.io.maps import check_prefix, likely_score_maps, stage_maps
     from wuc_cli.io.outputs import Outputs
 
-    check_prefix(output)
+    methods = method or s.SEARCHLIGHT_METHODS
+    layers = [*methods, *["z"] * ("wuc-partial" in methods)]
+    plain = ["stat-meandistance", "stat-nvoxels", *["stat-meandistancez"] * stats]
+    check_prefix(output, [*plain, *likely_score_maps(model or (), layers)])
     page = o.report_path(report, output)
     spheres = None
     if mask or centres or radius or voxels is not None or min_voxels != 1:
@@ -67,8 +82,9 @@ def searchlight(
         model or (),
         spheres,
         settings,
-        methods=method or s.SEARCHLIGHT_METHODS,
+        methods=methods,
         square_model=square_model,
+        stats=stats,
         save_rdms=save_rdms,
         memory=memory,
     )

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from wuc_cli.core.distance_tests import DistanceTests
 from wuc_cli.core.distances import centre_runs, combine_runs, estimate_distances, mean_of_products
+from wuc_cli.core.error_structure import ErrorStructure
 from wuc_cli.core.estimation import (
     RegionEstimate,
+    RunProducts,
     estimate_from_products,
     estimate_from_whitened,
     products_by_run_pair,
@@ -17,6 +21,7 @@ from wuc_cli.core.pairs import Array, count_pairs
 from wuc_cli.core.patterns import Patterns
 from wuc_cli.core.pcm import sufficient_statistics
 from wuc_cli.core.searchlight.correlations import Correlations
+from wuc_cli.core.searchlight.mean_tests import SphereSamples
 from wuc_cli.core.searchlight.neighbours import Neighbours
 from wuc_cli.core.searchlight.prewhitening import SphereNoise, SpherePatterns
 from wuc_cli.core.searchlight.results import SphereRdms
@@ -41,20 +46,25 @@ class SphereEstimator:
         pcm: bool,
         advance: Callable[[float], None],
         correlations: Correlations | None,
+        stats: bool = False,
     ) -> None:
         self._spheres, self._settings, self._dtype, self._pcm = spheres, settings, dtype, pcm
         errors = self._errors = patterns.errors
         self._by_run_pair = patterns if patterns.noise.origin == "other runs" else None
+        self._tests = DistanceTests(errors) if stats else None
         self._summed = (
             errors.present.all()
             and not errors.precision_weighted
-            and not (pcm or self._by_run_pair or settings.sigma_k == "data")
+            and not (pcm or stats or self._by_run_pair or settings.sigma_k == "data")
         )
         values = count_pairs(errors.n_conditions)
         if self._by_run_pair:
             values = values * errors.n_runs**2 // 4 + errors.n_conditions * spheres.slots.shape[1]
         elif not self._summed:
             values += errors.present.size * spheres.slots.shape[1]
+        if stats:
+            side = min(errors.present.size, spheres.slots.shape[1])
+            values += errors.present.size * (spheres.slots.shape[1] + errors.n_conditions) + side**2
         self.batch_size = int(np.clip(BATCH_VALUES // values, 1, _MOST_SPHERES))
         self.work_per_sphere = 1 if patterns.noise.series or correlations else 2
         if self._by_run_pair is None:
@@ -69,12 +79,23 @@ class SphereEstimator:
 
     def __call__(self, batch: slice) -> SphereRdms:
         spheres, errors = self._spheres.take(batch), self._errors
-        if self._by_run_pair:
-            return self._with_other_runs(self._by_run_pair, spheres)
         if self._summed:
             products = self._patterns.products(spheres, errors.estimator == "unbiased")
             return SphereRdms(mean_of_products(products, errors))
-        whitened = self._patterns.whitened(spheres)
+        samples = self._tests and SphereSamples(errors, self._tests, spheres.counts)
+        estimate_by: Callable[[ErrorStructure], Array]
+        if self._by_run_pair:
+            by_pair = self._products_by_run_pair(self._by_run_pair, spheres, samples)
+            rdms, estimate_by = self._from_products(by_pair), partial(combine_runs, by_pair)
+        else:
+            whitened = self._patterns.whitened(spheres)
+            rdms, estimate_by = self._from_whitened(whitened), partial(estimate_distances, whitened)
+            if samples:
+                samples.add(whitened, range(errors.n_runs))
+        return replace(rdms, mean_z=samples.mean_z(estimate_by)) if samples else rdms
+
+    def _from_whitened(self, whitened: Array) -> SphereRdms:
+        errors = self._errors
         if self._settings.sigma_k != "data":
             pcm = sufficient_statistics(whitened, errors) if self._pcm else None
             return SphereRdms(estimate_distances(whitened, errors), None, pcm)
@@ -89,7 +110,9 @@ class SphereEstimator:
             return replace(found, pcm=(np.array(moments), np.array(totals)))
         return found
 
-    def _with_other_runs(self, patterns: Patterns, spheres: Neighbours) -> SphereRdms:
+    def _products_by_run_pair(
+        self, patterns: Patterns, spheres: Neighbours, samples: SphereSamples | None
+    ) -> RunProducts:
         spheres, voxels = spheres.compact()
         patterns = patterns.take(voxels)
         betas = centre_runs(patterns.betas, self._errors.present)
@@ -99,14 +122,19 @@ class SphereEstimator:
             both = SpherePatterns(
                 betas[list(runs)], noise, spheres.slot_of, self._settings.remove_mean
             )
-            return both.whitened(spheres)
+            whitened = both.whitened(spheres)
+            if samples:
+                samples.add(whitened, runs)
+            return whitened
 
-        products = products_by_run_pair(whiten, self._errors)
+        return products_by_run_pair(whiten, self._errors)
+
+    def _from_products(self, products: RunProducts) -> SphereRdms:
         if self._settings.sigma_k != "data":
             return SphereRdms(combine_runs(products, self._errors))
         return self._one_by_one(
             lambda index: estimate_from_products(products.of(index), self._errors, self._settings),
-            len(spheres.counts),
+            len(products.own),
         )
 
     def _one_by_one(self, estimate: Callable[[int], RegionEstimate], count: int) -> SphereRdms:

@@ -1,24 +1,31 @@
 """A batch of spheres' RDMs, and their scores."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wuc_cli.core.error_structure import ErrorStructure
 from wuc_cli.core.measures import PCM, Scorer
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.pairs import Array, reindex_pairs
 from wuc_cli.core.pcm import PcmScorer
 
 
 @dataclass(frozen=True)
 class SphereRdms:
     """(spheres, D) distances, NaN for a singular sphere. `own_errors` are each sphere's where Σ_K
-    is estimated in it, and `pcm` holds the sufficient statistics where they were asked for."""
+    is estimated in it, and `pcm` holds the sufficient statistics where they were asked for, as
+    `mean_z` holds each mean distance's z."""
 
     distances: Array
     own_errors: list[ErrorStructure] | None = None
     pcm: tuple[Array, Array] | None = None
+    mean_z: Array | None = None
+
+    def reindex(self, order: Array) -> "SphereRdms":
+        """The distances and errors of the conditions `order`."""
+        errors = self.own_errors and [errors.reindex(order) for errors in self.own_errors]
+        return replace(self, distances=reindex_pairs(self.distances, order), own_errors=errors)
 
 
 class SphereScorer:
