@@ -1,7 +1,7 @@
 """One run's betas, read and averaged over trials."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +37,10 @@ class RunBetas:
     def counts(self) -> Array:
         return np.count_nonzero(self.averaging, axis=1)
 
+    def without(self, unwanted: Array) -> "RunBetas":
+        """The run with the marked betas treated as missing."""
+        return replace(self, averaging=_normalised((self.averaging > 0) & ~unwanted))
+
     def means(self, values: Array) -> Array:
         """Each condition's mean of `values`, (betas, P) to (K, P)."""
         conditions, betas = np.nonzero(self.averaging)
@@ -52,9 +56,15 @@ class RunBetas:
         return values[betas] - self.means(values)[conditions]
 
 
+def _normalised(members: Array) -> Array:
+    return members / np.maximum(members.sum(1, keepdims=True), 1)
+
+
 def read_betas(
     run: Run, conditions: tuple[str, ...], opener: Opener, grid: Grid, voxels: Array
 ) -> RunBetas:
+    if not run.betas:
+        return RunBetas(run, np.empty((0, len(voxels))), np.empty((len(conditions), 0)), [])
     rows_of: dict[Path, list[int]] = {}
     for row, beta in enumerate(run.betas):
         rows_of.setdefault(beta.path, []).append(row)
@@ -77,5 +87,5 @@ def read_betas(
     averaging = np.zeros((len(conditions), len(run.betas)))
     condition_of = positions_of([beta.condition for beta in run.betas], conditions)
     averaging[condition_of, np.arange(len(run.betas))] = ~blank
-    averaging /= np.maximum(averaging.sum(1, keepdims=True), 1)
-    return RunBetas(run, values, averaging, [run.betas[row] for row in np.flatnonzero(blank)])
+    missing = [run.betas[row] for row in np.flatnonzero(blank)]
+    return RunBetas(run, values, _normalised(averaging), missing)

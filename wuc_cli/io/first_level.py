@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -32,11 +32,15 @@ def looks_like_nuisance(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Beta:
-    """`volume` counts from 0; None where the image is absent, so that it is not known."""
+    """`volume` counts from 0; None where the image is absent, so that it is not known.
+
+    `label` is the package's name for its column, where that says more than the condition's.
+    """
 
     condition: str
     path: Path
     volume: int | None = 0
+    label: str = ""
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,16 @@ class Run:
     @property
     def conditions(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(beta.condition for beta in self.betas))
+
+    def take(self, rows: list[int]) -> "Run":
+        """The run with only these of its betas."""
+        return replace(
+            self,
+            betas=tuple(self.betas[row] for row in rows),
+            design=self.design
+            and replace(self.design, columns=tuple(self.design.columns[row] for row in rows)),
+            covariance=None if self.covariance is None else self.covariance[np.ix_(rows, rows)],
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from wuc_cli.core.patterns import NoiseOrigin, Patterns, VoxelNoise
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.arrays import check_fits
 from wuc_cli.io.beta_loading import Opener, RunBetas, read_betas
+from wuc_cli.io.checks.weak_betas import find_weak_betas
 from wuc_cli.io.error_loading import build_errors
 from wuc_cli.io.first_level import FirstLevel, Residuals
 from wuc_cli.io.grid import check_same_grid
@@ -39,7 +40,7 @@ class PatternLoader:
         self.first_level, self.settings = first_level, settings
         self.dropped = DroppedVoxels()
         self.method, self.origin = choose_noise(first_level, settings)
-        self._reference = first_level.runs[0].betas[0].path
+        self._reference = next(run for run in first_level.runs if run.betas).betas[0].path
         self._open_unchecked: Opener = cache(first_level.open_betas)
         self.grid = self._open_unchecked(self._reference).grid
         self._open_beta = cache(lambda path: self._on_grid(self._open_unchecked(path)))
@@ -52,6 +53,7 @@ class PatternLoader:
                 self._residuals.append(run.residuals)
         self.n_times = sum(count_volumes(each, self._open_image) for each in self._residuals)
         self.n_betas = sum(len(run.betas) for run in first_level.runs)
+        self._weak: list[Array] | None = None  # known once the censored volumes are
         self.used: dict[str, Any] = {"order_from": first_level.order_from}
 
     @property
@@ -97,6 +99,9 @@ class PatternLoader:
         columns = np.flatnonzero(self._screen_betas(betas, voxels))
         noise, kept, usable = self._read_noise(voxels[columns], precision, sink)
         columns = columns[usable]
+        if self._weak is None:
+            self._weak = find_weak_betas(level, kept)
+        betas = list(map(RunBetas.without, betas, self._weak))
         errors, with_pairs, sigma_k_origin = build_errors(level, betas, kept, self.settings)
         betas = [betas[index] for index in with_pairs]
         if noise is None:

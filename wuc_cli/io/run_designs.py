@@ -83,6 +83,17 @@ def residual_dof(run: Run, kept: Array | None) -> tuple[float | None, str]:
     return dof, origin
 
 
+def beta_variances(run: Run, kept: Array | None) -> Array:
+    """Each beta's variance, in noise variances; 0 where it is unknown or its regressor is empty."""
+    if run.covariance is not None:
+        return np.diag(run.covariance)
+    if run.design is None:
+        return np.zeros(len(run.betas))
+    file = run.residuals.series[0].path if run.residuals else None
+    matrix, columns = _uncensored(run.design, kept, file), list(run.design.columns)
+    return np.diag(design_covariance(matrix)[0])[columns] * matrix[:, columns].any(0)
+
+
 def design_sigma_k(run: Run, kept: Array | None, averaging: Array) -> Array | None:
     """Σ_K of the run's averaged betas, where `averaging` is (conditions held, betas)."""
     if run.covariance is not None:

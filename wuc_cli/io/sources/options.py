@@ -97,18 +97,7 @@ def _select(level: FirstLevel, patterns: list[str], names: dict[str, str]) -> Fi
     runs = []
     for run in level.runs:
         rows = [row for row, beta in enumerate(run.betas) if beta.condition in wanted]
-        design = run.design and replace(
-            run.design, columns=tuple(run.design.columns[r] for r in rows)
-        )
-        runs.append(
-            replace(
-                run,
-                betas=tuple(run.betas[row] for row in rows),
-                design=design,
-                covariance=None if run.covariance is None else run.covariance[np.ix_(rows, rows)],
-                n_unselected=len({beta.condition for beta in run.betas} - wanted),
-            )
-        )
+        runs.append(replace(run.take(rows), n_unselected=len(set(run.conditions) - wanted)))
     return replace(level, runs=tuple(runs), order=tuple(chosen), unselected=unselected)
 
 

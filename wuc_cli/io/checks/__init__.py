@@ -1,0 +1,1 @@
+"""Checks on a first level's runs, for faults that would silently bias its distances."""
