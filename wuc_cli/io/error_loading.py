@@ -11,6 +11,7 @@ from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.beta_loading import RunBetas
 from wuc_cli.io.first_level import FirstLevel
 from wuc_cli.io.run_designs import design_sigma_k, read_sigma_k
+from wuc_cli.io.sources.naming import merging_advice
 from wuc_cli.record import note, warn
 from wuc_cli.settings import SIGMA_K_KEYWORDS, RdmSettings
 
@@ -103,9 +104,11 @@ def _report_missing(level: FirstLevel, errors: ErrorStructure, labels: list[str]
         if not held.all()
     ]
     if not errors.estimable.any():
+        advice = merging_advice(level.conditions)
         raise InputError(
             f"{level.origin}: no two runs share a pair of conditions, so there is no distance. "
-            f"Give a condition the same name in every run; they are {listing(level.conditions)}."
+            f"Give a condition the same name in every run; they are {listing(level.conditions)}. "
+            + (f"If the numbers count trials or runs, add {advice}" if advice else "Use --rename.")
         )
     if absent:
         note(f"Missing from some runs: {listing(absent, 6)}. Each pair uses the runs with both.")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -138,6 +138,13 @@ class FirstLevel:
         "timing" where the conditions' order is only that in which the first run showed them.
     chronological
         Whether each run's betas are trials in the order in which they were shown.
+    plain_names
+        Conditions whose names bear their run's number, each with its name without it.
+    unusable
+        Regressors of which no beta is an amplitude, each with the reason. `--select` must leave
+        them out.
+    doubtful
+        Conditions that may be confounds, each with the reason. `--select` settles it.
     """
 
     package: str
@@ -154,6 +161,9 @@ class FirstLevel:
     open_betas: Callable[[Path], Volumes] = open_image
     order_from: Literal["source", "timing"] = "source"
     chronological: bool = False
+    plain_names: dict[str, str] = field(default_factory=dict)
+    unusable: dict[str, str] = field(default_factory=dict)
+    doubtful: dict[str, str] = field(default_factory=dict)
 
     @property
     def conditions(self) -> tuple[str, ...]:

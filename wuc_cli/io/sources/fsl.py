@@ -1,6 +1,7 @@
 """FSL FEAT: one first-level folder a run."""
 
 import re
+from collections import ChainMap
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,11 +15,12 @@ from wuc_cli.io.cells import clean_name
 from wuc_cli.io.first_level import Beta, Design, FirstLevel, Residuals, Run, Series, checked_design
 from wuc_cli.io.paths import find_image, label_runs, matching, refuse_mixed_subjects, run_labels
 from wuc_cli.io.sources.fsl_alignment import check_feat_alignment
+from wuc_cli.io.sources.naming import without_run_marks
 from wuc_cli.io.text import read_text
-from wuc_cli.record import note, warn
+from wuc_cli.record import note
 from wuc_cli.settings import Source
 
-_SINUSOID, _INTERACTION, _VOXELWISE = 1, 4, 9
+_SINUSOID, _INTERACTION, _VOXELWISE, _EMPTY = 1, 4, 9, 10
 _BASIS_SETS = {4: "gamma", 5: "sinusoid", 6: "FIR"}
 _OPTIMAL_BASIS = 7  # FLOBS, whose first function is a canonical response
 _CURE = "Run FEAT's statistics again."
@@ -28,6 +30,7 @@ _CURE = "Run FEAT's statistics again."
 class _Ev:
     name: str
     column: int
+    n_functions: int
     width: int
     shape: int
     convolve: int
@@ -60,7 +63,8 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
             "versions of the same runs. Name those to use, one a run."
         )
     labels, named = label_runs(folders)
-    runs, left_out = zip(*map(_read_run, folders, labels), strict=True)
+    levels = list(map(_read_run, folders, labels))
+    runs = tuple(level.runs[0] for level in levels)
     note("FEAT saves no covariance of its estimates, so Σ_K is that of the unwhitened design.")
     if len(folders) > 1:
         check_feat_alignment(folders, source.assume_aligned)
@@ -68,7 +72,10 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
         "FSL FEAT",
         paths[0],
         runs,
-        left_out=tuple(dict.fromkeys(name for names in left_out for name in names)),
+        left_out=tuple(dict.fromkeys(name for level in levels for name in level.left_out)),
+        plain_names=without_run_marks(runs),
+        unusable=dict(ChainMap(*(level.unusable for level in levels))),
+        doubtful={name: reason for level in levels for name, reason in level.doubtful.items()},
         named_runs=named,
         more_noise="Keep stats/res4d or filtered_func_data in each FEAT folder.",
     )
@@ -88,55 +95,60 @@ def _read_matrix(path: Path) -> Array:
         return matrix.reshape(int(stated["NumPoints"]), int(stated["NumWaves"]))
 
 
-def _read_evs(path: Path, n_columns: int) -> list[_Ev]:
-    settings = _read_fsf(path)
+def _read_evs(path: Path, settings: dict[str, str], matrix: Array) -> list[_Ev]:
     with reading(path, "a FEAT set-up", _CURE):
-        evs, column = [], 0
+        evs, column, n_unwritten = [], 0, 0
         for index in range(1, int(settings["evs_orig"]) + 1):
             shape, convolve = (int(settings[f"{key}{index}"]) for key in ("shape", "convolve"))
-            width = 1 + int(settings.get(f"deriv_yn{index}", 0))
-            if convolve in (*_BASIS_SETS, _OPTIMAL_BASIS):
-                width += int(settings[f"basisfnum{index}"]) - 1
-            if shape == _SINUSOID:
-                width += int(settings.get(f"nharmonics{index}", 0))
             name = clean_name(settings.get(f"evtitle{index}", "")) or f"EV{index}"
-            if width < 1:
+            n_functions = 1
+            if convolve in (*_BASIS_SETS, _OPTIMAL_BASIS):
+                n_functions = int(settings[f"basisfnum{index}"])
+            elif shape == _SINUSOID and not convolve:
+                n_functions += int(settings.get(f"nharmonics{index}", 0))
+            if shape == _EMPTY:  # FEAT never convolves it, though evs_real may count its basis
+                n_functions, n_unwritten = 1, n_unwritten + n_functions - 1
+            width = n_functions + int(settings.get(f"deriv_yn{index}", 0))
+            if min(width, n_functions) < 1:
                 raise ValueError(f"{name} has {width} columns")
-            evs.append(_Ev(name, column, width, shape, convolve))
+            if shape == _EMPTY and np.abs(matrix[:, column : column + 1]).max(initial=0) > 1e-6:
+                raise ValueError(f"{name} is empty, but column {column + 1} of design.mat is not")
+            evs.append(_Ev(name, column, n_functions, width, shape, convolve))
             column += width
-        if column != int(settings["evs_real"]) or column > n_columns:
+        if (
+            int(settings["evs_real"]) not in (column, column + n_unwritten)
+            or column > matrix.shape[1]
+        ):
             raise ValueError(f"its EVs take {column} columns, which design.mat does not match")
     return evs
 
 
-def _read_run(folder: Path, label: str) -> tuple[Run, list[str]]:
-    if folder.suffix == ".gfeat" or _read_fsf(folder / "design.fsf").get("level", "1") != "1":
+def _read_run(folder: Path, label: str) -> FirstLevel:
+    settings = {} if folder.suffix == ".gfeat" else _read_fsf(folder / "design.fsf")
+    if folder.suffix == ".gfeat" or settings.get("level", "1") != "1":
         raise InputError(
             f"{folder}: is a higher-level analysis. Give the first-level FEAT folders."
         )
     matrix = _read_matrix(folder / "design.mat")
-    evs = _read_evs(folder / "design.fsf", matrix.shape[1])
-    conditions, left_out = [], []
+    evs = _read_evs(folder / "design.fsf", settings, matrix)
+    conditions, left_out, unusable = [], [], {}
     for ev in evs:
-        if ev.convolve in _BASIS_SETS and ev.width > 1:
-            raise InputError(
+        if ev.convolve in _BASIS_SETS and ev.n_functions > 1:
+            unusable[ev.name] = (
                 f"{folder}: {ev.name} uses {_BASIS_SETS[ev.convolve]} basis functions, of which no "
                 "one is its amplitude. Refit with an HRF, or list the pe images in a betas table."
             )
+            continue
         left_out += [f"{ev.name} derivative"] * (ev.width > 1)
         if ev.shape in (_INTERACTION, _VOXELWISE):
             left_out.append(ev.name)
-        elif not matrix[:, ev.column].any():
+        elif ev.shape == _EMPTY or not matrix[:, ev.column].any():
             note(f"{folder}: the EV {ev.name} is empty, so that condition is missing there.")
         else:
             conditions.append(ev)
-    if unconvolved := [ev.name for ev in conditions if ev.convolve == 0]:
-        warn(
-            f"The EVs {listing(unconvolved)} are not convolved and may be confounds, but are taken "
-            "as conditions. Choose the conditions with --select."
-        )
     if not conditions:
-        raise InputError(f"{folder}: has no EV with events. Leave this run out.")
+        no_events = f"{folder}: has no EV with events. Leave this run out."
+        raise InputError(next(iter(unusable.values()), no_events))
     n_confounds = matrix.shape[1] - sum(ev.width for ev in evs)
     left_out += [f"{n_confounds} motion or confound columns"] * (n_confounds > 0)
     with_mean = np.column_stack([matrix, np.ones(len(matrix))])  # FILM demeans the data
@@ -153,7 +165,12 @@ def _read_run(folder: Path, label: str) -> tuple[Run, list[str]]:
         dof=dof,
         length=len(matrix),
     )
-    return run, left_out
+    doubtful = {
+        ev.name: "not convolved and perhaps confounds" for ev in conditions if not ev.convolve
+    }
+    return FirstLevel(
+        "FSL FEAT", folder, (run,), left_out=tuple(left_out), unusable=unusable, doubtful=doubtful
+    )
 
 
 def _find_residuals(folder: Path, design: Array, voxelwise: bool) -> tuple[Residuals | None, float]:

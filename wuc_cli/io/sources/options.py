@@ -19,15 +19,15 @@ from wuc_cli.settings import Source, as_list
 
 
 def apply_options(level: FirstLevel, source: Source) -> FirstLevel:
-    usual_names = {name: name for name in level.conditions}
+    usual_names = {name: level.plain_names.get(name, name) for name in level.conditions}
+    if marked := [f"{old} is {new}" for old, new in usual_names.items() if old != new]:
+        note(f"{level.origin}: the run's number is taken off the names, so {marked[0]}.")
     names = renamed(usual_names, as_list(source.rename), level.origin)
+    _refuse_unusable(level, as_list(source.select))
     if source.select:
         level = _select(level, as_list(source.select), names)
-    elif suspects := list(filter(looks_like_nuisance, names.values())):
-        warn(
-            f"{listing(suspects)}: named like nuisance regressors, but taken as conditions. "
-            "Choose the conditions with --select."
-        )
+    else:
+        _warn_of_confounds(level, names)
     if designs := expand(source.design):
         level = with_designs(level, designs * len(level.runs) if len(designs) == 1 else designs)
         if len(designs) == 1 < len(level.runs):
@@ -43,6 +43,29 @@ def apply_options(level: FirstLevel, source: Source) -> FirstLevel:
     if source.order:
         return replace(with_order(level, source.order), order_from="source")
     return level
+
+
+def _refuse_unusable(level: FirstLevel, patterns: list[str]) -> None:
+    for pattern in map(clean_name, patterns or ["*"]):
+        for name in matching_names(pattern, [*level.conditions, *level.unusable]):
+            if name in level.unusable:
+                usable = set(level.conditions) - set(level.unusable)
+                cure = " Or name only the other conditions with --select." if usable else ""
+                raise InputError(level.unusable[name] + cure)
+
+
+def _warn_of_confounds(level: FirstLevel, names: dict[str, str]) -> None:
+    doubts = {
+        name: "named like nuisance regressors"
+        for name in names.values()
+        if looks_like_nuisance(name)
+    }
+    doubts |= {names[name]: reason for name, reason in level.doubtful.items() if name in names}
+    for reason in dict.fromkeys(doubts.values()):
+        warn(
+            f"{listing(name for name in doubts if doubts[name] == reason)}: {reason}, but taken as "
+            "conditions. Choose the conditions with --select."
+        )
 
 
 def _with_names(level: FirstLevel, names: dict[str, str]) -> FirstLevel:
@@ -90,9 +113,11 @@ def _select(level: FirstLevel, patterns: list[str], names: dict[str, str]) -> Fi
             wanted.update(old for old, new in names.items() if new in matches)
     chosen = [name for name in level.conditions if name in wanted]
     remaining = {names[name] for name in chosen}
-    unselected = tuple(name for name in new_names if name not in remaining)
+    unselected = tuple(
+        name for name in dict.fromkeys([*new_names, *level.unusable]) if name not in remaining
+    )
     dropped = (old if new in remaining else new for old, new in names.items() if old not in wanted)
-    if shown := dict.fromkeys(dropped):
+    if shown := dict.fromkeys([*dropped, *level.unusable]):
         note(f"Left out by --select: {listing(shown, 30)}.")
     runs = []
     for run in level.runs:
