@@ -18,56 +18,49 @@ from wuc_cli.io.paths import (
     pair_with_runs,
     refuse_mixed_subjects,
 )
-from wuc_cli.io.sources.afni_datasets import brick_labels, find_bucket, find_residuals
-from wuc_cli.io.sources.afni_xmat import Stimulus, Xmat, read_xmat
+from wuc_cli.io.sources.afni_datasets import beta_bricks, brick_labels, find_bucket, find_residuals
+from wuc_cli.io.sources.afni_xmat import Stimulus, Xmat, fitted_designs, is_by_product, read_xmat
+from wuc_cli.io.sources.naming import without_run_marks
 from wuc_cli.record import note, warn
 from wuc_cli.settings import Source
 
-_SEVERAL_BASIS_FUNCTIONS = ("TENT", "CSPLIN", "POLY", "SIN", "EXPR")
-_RUN_MARKS = (r"[._-]?run[._-]?(\d+)", r"(?:^|[._-])r(\d+)", r"[._-]?(\d+)$", r"^(\d+)")
+_BASIS_SETS = ("TENT", "CSPLIN", "POLY", "SIN", "TRIG", "EXPR")
 _REFIT = (
     "Refit with one 3dDeconvolve call a run, with one stimulus label for each condition and run "
     "(face_run1, face_run2, …), or with -stim_times_IM."
 )
 
 
-def _designs_in(folder: Path) -> list[Path]:
-    """The fitted designs: X.nocensor and X.stim are by-products that would give a wrong dof."""
-    for pattern in ("*.xmat.1D", "*/*.xmat.1D"):
-        found = [
-            p for p in matching(folder, pattern) if not re.search(r"nocensor|\.stim\.", p.name)
-        ]
-        if found:
-            return found
-    return []
-
-
 def _is_bucket(path: Path) -> bool:
-    labels = brick_labels(open_image(path)) if is_image(path) else []
-    return any(label.endswith(("_Coef", "_Fstat")) for label in labels)
+    if not is_image(path):
+        return False
+    image = open_image(path)
+    if any(label.endswith(("_Coef", "_Fstat")) for label in brick_labels(image)):
+        return True
+    return bool(beta_bricks(image) and fitted_designs(path.parent))
 
 
 def recognises(paths: list[Path]) -> bool:
     if any(ending(path) == ".1d" for path in paths):
         return True
     if paths[0].is_dir():
-        return bool(_designs_in(paths[0])) or any(map(_is_bucket, matching(paths[0], "*.HEAD")))
+        return bool(fitted_designs(paths[0])) or any(map(_is_bucket, matching(paths[0], "*.HEAD")))
     return _is_bucket(paths[0])
 
 
 def read(paths: list[Path], source: Source) -> FirstLevel:
     buckets = list(dict.fromkeys(open_image(path).path for path in paths if is_image(path)))
     designs = [path for path in paths if ending(path) == ".1d"]
-    designs += [design for path in paths if path.is_dir() for design in _designs_in(path)]
+    designs += [design for path in paths if path.is_dir() for design in fitted_designs(path)]
     for bucket in buckets or ([] if designs else filter(_is_bucket, matching(paths[0], "*.HEAD"))):
-        if not any(label.endswith("_Coef") for label in brick_labels(open_image(bucket))):
+        if not beta_bricks(open_image(bucket)):
             raise InputError(
                 f"{bucket}: has no _Coef sub-bricks, so it holds no betas. Give the -bucket or "
                 "-cbucket of 3dDeconvolve, or the -Rbuck or -Rbeta of 3dREMLfit."
             )
     if not designs:
         designs = [
-            d for folder in dict.fromkeys(b.parent for b in buckets) for d in _designs_in(folder)
+            d for folder in dict.fromkeys(b.parent for b in buckets) for d in fitted_designs(folder)
         ]
     if not designs:
         raise InputError(f"{paths[0]}: has no X.xmat.1D beside it. Name the design as well.")
@@ -76,20 +69,18 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
             f"{listing(buckets, 3)}: {counted(len(buckets), 'bucket')} for "
             f"{counted(len(designs), 'design')}. Give one bucket for each X.xmat.1D."
         )
-    runs: list[Run] = []
-    left_out: list[str] = []
+    fits = []
     refuse_mixed_subjects(designs)
     labels, named = label_runs(designs)
     buckets = pair_with_runs(buckets, labels, "The bucket", named=named) if buckets else []
     for index, path in enumerate(designs):
-        if re.search(r"nocensor|\.stim\.", path.name):
+        if is_by_product(path):
             raise InputError(f"{path}: is not the design that was fitted. Give X.xmat.1D.")
         shared = sum(other.parent == path.parent for other in designs) > 1
         beside = [bucket for bucket in buckets if bucket.parent == path.parent]
         given = beside if len(beside) == 1 else buckets[index : index + 1]
-        own_runs, others = _read_fit(read_xmat(path), given, shared)
-        runs += own_runs
-        left_out += others
+        fits.append(_read_fit(read_xmat(path), given, shared))
+    runs = [run for fit in fits for run in fit.runs]
     used = [
         (beta.path, beta.volume) for run in runs for beta in run.betas if beta.volume is not None
     ]
@@ -104,28 +95,47 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
         "AFNI",
         paths[0],
         tuple(replace(run, label=label) for run, label in zip(runs, labels, strict=True)),
-        left_out=tuple(dict.fromkeys(left_out)),
+        left_out=tuple(dict.fromkeys(name for fit in fits for name in fit.left_out)),
+        plain_names=without_run_marks(*(fit.runs for fit in fits)),
+        unusable={name: reason for fit in fits for name, reason in fit.unusable.items()},
+        doubtful={name: reason for fit in fits for name, reason in fit.doubtful.items()},
         named_runs=named or len(designs) == 1,
         more_noise="Refit with -errts, or give the errts dataset with --residuals.",
     )
 
 
 def _amplitude_columns(xmat: Xmat, stimulus: Stimulus) -> list[int]:
-    """The stimulus's columns without derivatives and modulators."""
+    """The stimulus's columns without derivatives and modulators; none for a basis set."""
     formula, columns = stimulus.formula.upper(), stimulus.columns
-    if not formula and len(columns) > 1:  # not stated: lags or tents would each span all runs
-        several = any(len(xmat.runs_of(c)) > 1 for c in columns) or len(xmat.run_starts) == 1
-    else:
-        several = formula.startswith(_SEVERAL_BASIS_FUNCTIONS) and len(columns) > 1
-    if several:
+    if len(columns) == 1:
+        return list(columns)
+    if not formula:  # not stated: lags or tents would each span all runs
+        is_set = any(len(xmat.runs_of(c)) > 1 for c in columns) or len(xmat.run_starts) == 1
+        return [] if is_set else list(columns)
+    if formula.startswith(_BASIS_SETS):
+        return []
+    spm = re.match(r"SPMG([123]?)", formula)
+    n_functions = int(spm[1] or 2) if spm else 1  # plain SPMG is SPMG2
+    per_trial, modulated = "_IM" in stimulus.option, "_AM" in stimulus.option
+    if len(columns) % n_functions:
         raise InputError(
-            f"{xmat.path}: {stimulus.label} has several basis functions ({stimulus.formula}; "
-            f"columns {columns[0]} to {columns[-1]}), of which no one is its amplitude. Refit "
-            "with BLOCK, GAM or SPMG, or list the sub-bricks you want in a betas table."
+            f"{xmat.path}: {stimulus.label} has {len(columns)} columns, which does not fit the "
+            f"{n_functions} functions of {stimulus.formula}. Write it again with 3dDeconvolve -x1D."
         )
-    if formula and "_IM" not in stimulus.option:
-        return [columns[0]]
-    return list(columns[:: {"SPMG2": 2, "SPMG3": 3}.get(formula[:5], 1)])
+    if per_trial:
+        return list(columns[::n_functions])
+    return [columns[0]] if modulated or len(columns) == n_functions else []
+
+
+def _basis_sets(xmat: Xmat) -> dict[str, str]:
+    return {
+        stimulus.label: f"{xmat.path}: {stimulus.label} has several basis functions "
+        f"({stimulus.formula}; columns {stimulus.columns[0]} to {stimulus.columns[-1]}), of which "
+        "no one is its amplitude. Refit with BLOCK, GAM or SPMG, or list the sub-bricks you want "
+        "in a betas table."
+        for stimulus in xmat.stimuli
+        if not _amplitude_columns(xmat, stimulus)
+    }
 
 
 def _columns_by_run(xmat: Xmat) -> list[dict[int, str]]:
@@ -151,38 +161,16 @@ def _columns_by_run(xmat: Xmat) -> list[dict[int, str]]:
     return by_run
 
 
-def _without_run_marks(by_run: list[dict[int, str]], path: Path) -> list[dict[int, str]]:
-    """Turn labels such as face_run1 into condition names, where each label is in one run only."""
-    labels = [set(columns.values()) for columns in by_run if columns]
-    if len(labels) < 2 or sum(map(len, labels)) > len(set().union(*labels)):
-        return by_run
-    for mark in (re.compile(pattern, re.IGNORECASE) for pattern in _RUN_MARKS):
-        numbers = [{m[1] if (m := mark.search(label)) else None for label in own} for own in labels]
-        if all(len(own) == 1 and None not in own for own in numbers):
-            note(f"{path}: the run's number is taken off the stimulus labels.")
-            return [
-                {c: mark.sub("", label, count=1).strip("._-") for c, label in columns.items()}
-                for columns in by_run
-            ]
-    raise InputError(
-        f"{path}: no stimulus label comes in two runs, and none bears a run's number. {_REFIT}"
-    )
-
-
-def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> tuple[list[Run], list[str]]:
-    by_run = _without_run_marks(_columns_by_run(xmat), xmat.path)
+def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> FirstLevel:
+    by_run, unusable = _columns_by_run(xmat), _basis_sets(xmat)
     used = [column for columns in by_run for column in columns]
     if not used:
-        raise InputError(f"{xmat.path}: has no stimulus with events. {_REFIT}")
-    if unmodelled := [s.label for s in xmat.stimuli if not s.formula and s.columns[0] in used]:
-        warn(
-            f"{listing(unmodelled)}: given without a response model, so may be confounds, but are "
-            "taken as conditions. Choose the conditions with --select."
-        )
+        no_events = f"{xmat.path}: has no stimulus with events. {_REFIT}"
+        raise InputError(next(iter(unusable.values()), no_events))
     bucket = find_bucket(xmat, [xmat.labels[column] for column in used], given, shared)
-    bricks = {label: index for index, label in enumerate(brick_labels(bucket) if bucket else [])}
+    bricks = beta_bricks(bucket) if bucket else {}
     path = bucket.path if bucket else xmat.path.with_name("stats.HEAD")
-    errts = find_residuals(xmat, path, shared)
+    errts = find_residuals(xmat, bucket, shared)
     covariance = design_covariance(xmat.matrix)[0]
     lengths, dof, runs = np.diff([*xmat.run_starts, xmat.n_full]), xmat.dof, []
     for index, columns in enumerate(by_run):
@@ -198,7 +186,8 @@ def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> tuple[list[Run], l
             Run(
                 "",
                 tuple(
-                    Beta(n, path, bricks.get(f"{xmat.labels[c]}_Coef")) for c, n in columns.items()
+                    Beta(name, path, bricks.get(xmat.labels[column]), xmat.labels[column])
+                    for column, name in columns.items()
                 ),
                 residuals,
                 covariance=covariance[np.ix_(list(columns), list(columns))],
@@ -209,4 +198,15 @@ def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> tuple[list[Run], l
     if len(xmat.good) < xmat.n_full:
         note(f"{xmat.path}: {xmat.n_full - len(xmat.good)} censored time points are left out.")
     others = (label for column, label in enumerate(xmat.labels) if column not in used)
-    return runs, [re.sub(r"Run#\d+Pol#\d+", "drift", label) for label in others]
+    return FirstLevel(
+        "AFNI",
+        xmat.path,
+        tuple(runs),
+        left_out=tuple(re.sub(r"Run#\d+Pol#\d+", "drift", label) for label in others),
+        unusable=unusable,
+        doubtful={
+            stimulus.label: "given without a response model and perhaps confounds"
+            for stimulus in xmat.stimuli
+            if not stimulus.formula and stimulus.columns[0] in used
+        },
+    )

@@ -7,24 +7,51 @@ from pathlib import Path
 from wuc_cli.errors import InputError, listing
 from wuc_cli.io.images import Image, open_image
 from wuc_cli.io.paths import ending, matching, run_labels, stem
-from wuc_cli.io.sources.afni_xmat import Xmat
-from wuc_cli.record import Record, note, recording
+from wuc_cli.io.sources.afni_xmat import Xmat, option_values
+from wuc_cli.record import Record, note, recording, warn
 
 DATASET_ENDINGS = (".head", ".nii", ".nii.gz")
 _AFNI_EXTENSION = 4
 _RESIDUAL_NAME = re.compile("errts|wherr|resid", re.IGNORECASE)
 
 
-def brick_labels(image: Image) -> list[str]:
-    """The sub-bricks' labels, from a HEAD file or from AFNI's extension of a NIfTI header."""
+def _attribute(image: Image, name: str) -> str:
+    """A text from a HEAD file or from AFNI's extension of a NIfTI header."""
     if ending(image.path) == ".head":
-        return str(image.header.info.get("BRICK_LABS", "")).split("~")
+        return str(image.header.info.get(name, ""))
     for extension in getattr(image.header, "extensions", ()):
         if extension.get_code() == _AFNI_EXTENSION:
             text = extension.content.decode(errors="replace")
-            if found := re.search(r'atr_name\s*=\s*"BRICK_LABS"[^>]*>([^<]*)<', text):
-                return html.unescape("".join(re.findall(r'"([^"]*)"', found[1]))).split("~")
-    return []
+            if found := re.search(rf'atr_name\s*=\s*"{name}"[^>]*>([^<]*)<', text):
+                return html.unescape("".join(re.findall(r'"([^"]*)"', found[1])))
+    return ""
+
+
+def brick_labels(image: Image) -> list[str]:
+    labels = _attribute(image, "BRICK_LABS")
+    return labels.split("~") if labels else []
+
+
+def beta_bricks(image: Image) -> dict[str, int]:
+    """The sub-brick of each column's beta, by the column's label.
+
+    A -bucket or -Rbuck adds `_Coef` to the labels. A -cbucket or -Rbeta holds betas only, and has
+    the labels as they are.
+    """
+    labels = brick_labels(image)
+    if all(re.fullmatch(r".+#\d+", label) for label in labels):
+        return {label: index for index, label in enumerate(labels)}
+    return {n.removesuffix("_Coef"): i for i, n in enumerate(labels) if n.endswith("_Coef")}
+
+
+def is_reml(image: Image) -> bool:
+    named = re.search("reml|wherr", image.path.name, re.IGNORECASE)
+    return bool(named) or "3dREMLfit" in _attribute(image, "HISTORY_NOTE")
+
+
+def is_whitened(image: Image) -> bool:
+    whitened = map(_prefix, option_values(_attribute(image, "HISTORY_NOTE"), "Rwherr"))
+    return "wherr" in image.path.name.lower() or _prefix(image.path.name) in whitened
 
 
 def _prefix(name: str) -> str:
@@ -37,9 +64,7 @@ def _datasets_beside(xmat: Xmat) -> list[Path]:
 
 
 def _named_in_command(xmat: Xmat, options: str) -> list[str]:
-    return [
-        _prefix(name.strip("'")) for name in re.findall(rf"-(?:{options}) +(\S+)", xmat.command)
-    ]
+    return [_prefix(name) for name in option_values(xmat.command, options)]
 
 
 def _peek(path: Path) -> Image | None:
@@ -50,12 +75,12 @@ def _peek(path: Path) -> Image | None:
         return None
 
 
-def _narrow(xmat: Xmat, candidates: list[Path], options: str, shared: bool) -> list[Path]:
+def _narrow(xmat: Xmat, candidates: list[Path], *options: str, shared: bool) -> list[Path]:
     """Of several datasets, those that the design's command line or run entity points to."""
     own_run = run_labels([xmat.path])
     if shared and own_run:
         candidates = [path for path in candidates if run_labels([path]) in (own_run, None)]
-    for name in _named_in_command(xmat, options):
+    for name in (name for option in options for name in _named_in_command(xmat, option)):
         for spelling in (name, f"{name}_REML"):
             if named := [path for path in candidates if _prefix(path.name) == spelling]:
                 return named
@@ -63,26 +88,32 @@ def _narrow(xmat: Xmat, candidates: list[Path], options: str, shared: bool) -> l
 
 
 def find_bucket(xmat: Xmat, labels: list[str], given: list[Path], shared: bool) -> Image | None:
-    """The dataset with a `_Coef` sub-brick for each label; None where there are no datasets.
+    """The dataset with a beta for each label; None where there are no datasets.
 
     `shared` says that other designs lie in the same folder.
     """
     paths = given or [p for p in _datasets_beside(xmat) if not _RESIDUAL_NAME.search(p.name)]
     images = {path: open_image(path) if given else _peek(path) for path in paths}
-    wanted = {f"{label}_Coef" for label in labels}
     fitting = [
-        path for path, image in images.items() if image and wanted <= set(brick_labels(image))
+        path for path, image in images.items() if image and set(labels) <= set(beta_bricks(image))
     ]
     if not fitting:
         expected = _named_in_command(xmat, "bucket|cbucket")
         if meant := given or [path for path in paths if _prefix(path.name) in expected]:
             open_image(meant[0])
             raise InputError(
-                f"{meant[0]}: has no sub-bricks {listing(sorted(wanted), 3)}. Give the bucket "
+                f"{meant[0]}: has no sub-bricks for {listing(labels, 3)}. Give the bucket "
                 f"fitted with {xmat.path}, with its labels (do not set AFNI_NIFTI_NOEXT)."
             )
         return None
-    chosen = _narrow(xmat, fitting, "bucket|cbucket", shared)
+    chosen = _narrow(xmat, fitting, "bucket", "cbucket", shared=shared)
+    # A fit's bucket and its betas alone hold the same numbers.
+    with_statistics = [
+        path
+        for path, image in images.items()
+        if image and path in chosen and f"{labels[0]}_Coef" in brick_labels(image)
+    ]
+    chosen = with_statistics or chosen
     if len(chosen) != 1:
         raise InputError(
             f"{xmat.path}: could belong to any of {listing(fitting, 4)}. Name the design and its "
@@ -93,18 +124,41 @@ def find_bucket(xmat: Xmat, labels: list[str], given: list[Path], shared: bool) 
     return open_image(chosen[0])
 
 
-def find_residuals(xmat: Xmat, bucket: Path, shared: bool) -> Image | None:
+def _is_of_another_fit(xmat: Xmat, residuals: Image) -> bool:
+    """Whether the residuals' history names other data or another design than the design's does."""
+    _, program, call = _attribute(residuals, "HISTORY_NOTE").rpartition("3dDeconvolve")
+    if not (program and xmat.command):
+        return False
+    call = call.split("\\n")[0]  # AFNI writes a line break as these two characters
+    for option in ("input", "x1D"):
+        ours, theirs = (option_values(text, option) for text in (xmat.command, call))
+        if ours and theirs and ours[0] != theirs[0]:
+            return True
+    return False
+
+
+def find_residuals(xmat: Xmat, bucket: Image | None, shared: bool) -> Image | None:
     """The residuals of the same fit as the bucket: REML with REML, and whitened ones first."""
-    reml = "reml" in bucket.name.lower()
-    paths = [
-        path
-        for path in _datasets_beside(xmat)
-        if _RESIDUAL_NAME.search(stem(path))
-        or _prefix(path.name) in _named_in_command(xmat, "errts")
-    ]
-    paths = [path for path in paths if bool(re.search("reml|wherr", path.name.lower())) == reml]
-    paths = [path for path in paths if "wherr" in path.name.lower()] or paths
-    chosen = _narrow(xmat, paths, "errts", shared)
+    named = _named_in_command(xmat, "errts")
+    history = _attribute(bucket, "HISTORY_NOTE") if bucket else ""
+    named += map(_prefix, option_values(history, "Rerrts|Rwherr"))
+    reml, paths, whitened = bool(bucket and is_reml(bucket)), [], []
+    for path in _datasets_beside(xmat):
+        if not (_RESIDUAL_NAME.search(stem(path)) or _prefix(path.name) in named):
+            continue
+        if (candidate := _peek(path)) is None:  # its fault is reported if it is chosen
+            paths += [path] * (bool(re.search("reml|wherr", path.name.lower())) == reml)
+        elif is_reml(candidate) == reml:
+            paths.append(path)
+            whitened += [path] * is_whitened(candidate)
+    paths = whitened or paths
+    foreign = [p for p in paths if (image := _peek(p)) and _is_of_another_fit(xmat, image)]
+    chosen = _narrow(xmat, [p for p in paths if p not in foreign], "errts", shared=shared)
+    if foreign and not chosen:
+        warn(
+            f"{listing(foreign, 3)}: is not used, since its history shows that it comes from "
+            f"another fit than {xmat.path}."
+        )
     if len(chosen) > 1:
         note(
             f"{xmat.path}: none of {listing(chosen, 3)} is used, since it is not clear which fits."

@@ -11,7 +11,9 @@ from wuc_cli.core.design import design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, reading
 from wuc_cli.io.first_level import checked_design
+from wuc_cli.io.paths import matching, run_labels
 from wuc_cli.io.text import read_text
+from wuc_cli.record import Record, recording
 
 _MAX_ROWS = 1_000_000
 
@@ -63,14 +65,52 @@ def _integers(text: str) -> list[int]:
     return values
 
 
+def option_values(command: str, options: str) -> list[str]:
+    """What follows these options, given as `a|b`, in a recorded command line."""
+    lists = re.findall(rf"(?<!\S)-(?:{options})((?: +[^\s-]\S*)+)", command.replace("\\n", "\n"))
+    return [value.strip("'\"") for values in lists for value in values.split()]
+
+
+def fitted_designs(folder: Path) -> list[Path]:
+    """The design matrices that were fitted, in the folder or else in its subfolders."""
+    for pattern in ("*.xmat.1D", "*/*.xmat.1D"):
+        paths = [path for path in matching(folder, pattern) if not is_by_product(path)]
+        if fitted := [path for path in paths if not _is_derived(path, paths)]:
+            return fitted
+    return []
+
+
+def is_by_product(path: Path) -> bool:
+    """afni_proc.py's matrices without censoring or without baseline would give a wrong dof."""
+    return re.search(r"nocensor|uncensor|\.stim\.", path.name) is not None
+
+
+def _is_derived(path: Path, paths: list[Path]) -> bool:
+    """Whether a matrix was made from another beside it, or for a step that has no stimuli."""
+    others = {other.name for other in paths if other.parent == path.parent} - {path.name}
+    if not others:
+        return False
+    with recording(Record()):  # looking at a header does not make the file an input
+        header = _header(read_text(path))
+    written = {Path(name).name for name in option_values(header.get("CommandLine", ""), "x1D")}
+    if run_labels([Path(path.name)]):
+        return False
+    is_variant = "X.xmat.1D" in others and path.name.startswith("X.") and not written
+    return is_variant or "StimLabels" not in header or bool(written & others)
+
+
+def _header(text: str) -> dict[str, str]:
+    pairs = re.findall(r'^#[ \t]*(\w+)[ \t]*=[ \t]*"([^"]*)"', text, re.MULTILINE)
+    return {key: html.unescape(value) for key, value in pairs}
+
+
 def _labels(text: str) -> list[str]:
     return [label.strip() for label in text.split(";") if label.strip()]
 
 
 def read_xmat(path: Path) -> Xmat:
     text = read_text(path)
-    pairs = re.findall(r'^#[ \t]*(\w+)[ \t]*=[ \t]*"([^"]*)"', text, re.MULTILINE)
-    header = {key: html.unescape(value) for key, value in pairs}
+    header = _header(text)
     if "StimLabels" not in header:
         raise InputError(
             f"{path}: names no stimuli. Give the X.xmat.1D that 3dDeconvolve wrote for the task."
