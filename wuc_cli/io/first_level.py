@@ -56,12 +56,14 @@ class Residuals:
     """One run's residuals, or the series from which `derive` computes them, (T, P) to (T, P).
 
     `unproven_split` marks a share of one file that is only presumed to hold all runs.
+    `betas` are images that `derive` takes as further rows, below the series.
     """
 
     series: tuple[Series, ...]
     description: str
     derive: Callable[[Array], Array] | None = None
     unproven_split: bool = False
+    betas: tuple[Series, ...] = ()
 
 
 def checked_design(matrix: Array, path: Path) -> Array:
@@ -84,8 +86,17 @@ class Design:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`covariance`, among the betas, and `dof` are given where the package states them; otherwise
-    they follow from the `design` once the censored volumes are known."""
+    """One run's betas, and what is known of their fit.
+
+    Attributes
+    ----------
+    covariance, dof
+        Among the betas, and of the residuals, where the package states them. Otherwise they follow
+        from the `design` once the censored volumes are known.
+    variance_divisor
+        Where set, the residuals' sum of squares over this must equal the `variance` image. Runs
+        that share that image are summed.
+    """
 
     label: str
     betas: tuple[Beta, ...]
@@ -96,6 +107,7 @@ class Run:
     dof: float | None = None
     length: int | None = None
     n_unselected: int = 0
+    variance_divisor: float | None = None
 
     @property
     def conditions(self) -> tuple[str, ...]:
@@ -126,8 +138,6 @@ class FirstLevel:
         Conditions that `--select` dropped.
     named_runs
         Whether the runs' labels come from the user, so that other files can be paired by them.
-    variance_divisor
-        Where set, the residuals' sum of squares over this must equal the variance image.
     more_noise
         How to get residuals from this package, where there are none.
     zero_is_padding
@@ -154,7 +164,6 @@ class FirstLevel:
     left_out: tuple[str, ...] = ()
     unselected: tuple[str, ...] = ()
     named_runs: bool = False
-    variance_divisor: float | None = None
     more_noise: str = "Give --residuals."
     zero_is_padding: bool = True
     glm: dict[str, Any] | None = None

@@ -13,6 +13,7 @@ from wuc_cli.core.patterns import NoiseOrigin, Patterns, VoxelNoise
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.arrays import check_fits
 from wuc_cli.io.beta_loading import Opener, RunBetas, read_betas
+from wuc_cli.io.checks.foreign_residuals import check_against_variance
 from wuc_cli.io.checks.weak_betas import find_weak_betas
 from wuc_cli.io.error_loading import build_errors
 from wuc_cli.io.first_level import FirstLevel, Residuals
@@ -187,12 +188,12 @@ class PatternLoader:
         noise = VoxelNoise("none") if self.origin == "none" else None
         return noise, unknown, np.ones(len(voxels), bool)
 
-    def _variances(self, voxels: Array) -> list[tuple[Path, Array]]:
-        @cache
-        def read(path: Path) -> Array:
-            image = self._open_image(path)
-            return image.read([0], self.grid.voxels_in(image.grid, voxels))[0][0].astype(float)
+    def _whole_image(self, path: Path) -> Array:
+        image = self._open_image(path)
+        return image.read([0], self.grid.voxels_in(image.grid, np.arange(self.grid.size)))[0][0]
 
+    def _variances(self, voxels: Array) -> list[tuple[Path, Array]]:
+        read = cache(lambda path: self._whole_image(path)[voxels].astype(float))
         return [(run.variance, read(run.variance)) for run in self.first_level.runs if run.variance]
 
     def _read_residuals(
@@ -209,7 +210,12 @@ class PatternLoader:
             usable &= finite & varies
         dof, kept = self._total_dof(runs), [run.kept for run in runs]
         squares = np.sum([run.squares[usable] for run in runs], 0)
-        self._check_against_variance(squares, voxels[usable])
+        check_against_variance(
+            self.first_level,
+            [run.squares[usable] for run in runs],
+            self._whole_image,
+            voxels[usable],
+        )
         series = []
         while keep_as and runs and not sink:  # run by run, so that there is no second copy of all
             values = np.asarray(runs.pop(0).values)
@@ -267,20 +273,6 @@ class PatternLoader:
             )
         self.used |= {"dof": list(dofs), "dof_from": origins[0], "censored_volumes": censored}
         return float(sum(dofs))
-
-    def _check_against_variance(self, squares: Array, voxels: Array) -> None:
-        divisor = self.first_level.variance_divisor
-        if divisor is None or not len(voxels):
-            return
-        path, variance = self._variances(voxels)[0]
-        with np.errstate(all="ignore"):
-            error = np.quantile(np.nan_to_num(np.abs(squares / divisor / variance - 1), nan=1), 0.9)
-        if error > 1e-3:
-            raise InputError(
-                f"{self._residuals[0].series[0].path}: the residuals do not match {path} (their "
-                f"variance is off by {error:.1%}): they are from an earlier fit or other scans, or "
-                f"were adjusted for a contrast. {self.first_level.more_noise}"
-            )
 
     def _with_repeats(
         self, patterns: Patterns, deviations: list[Array], voxels: Array, columns: Array

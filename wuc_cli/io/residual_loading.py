@@ -31,7 +31,8 @@ def count_volumes(residuals: Residuals, opener: Opener) -> int:
 def bytes_to_read(residuals: Residuals, opener: Opener) -> int:
     """The most that `read_residuals` takes for one voxel: two copies, and three more to derive."""
     item_bytes = max(opener(series.path).read_as.itemsize for series in residuals.series)
-    return count_volumes(residuals, opener) * (2 * item_bytes + 24 * bool(residuals.derive))
+    n_rows = count_volumes(residuals, opener) + len(residuals.betas)
+    return n_rows * (2 * item_bytes + 24 * bool(residuals.derive))
 
 
 def read_residuals(
@@ -39,7 +40,7 @@ def read_residuals(
 ) -> RunResiduals:
     """Read a run's residuals; `keep_as` is the widest float type to keep them in, if at all."""
     blocks = []
-    for series in residuals.series:
+    for series in (*residuals.series, *residuals.betas):
         image = opener(series.path)
         volumes = range(image.count) if series.volumes is None else series.volumes
         if max(volumes) >= image.count:
@@ -56,10 +57,13 @@ def read_residuals(
     with np.errstate(all="ignore"):
         if blank.any() and not residuals.derive:
             values = values[~blank]
-        varies = values[0] != values[-1]  # settles nearly every voxel without a full pass
-        varies[~varies] = (values[:, ~varies] != values[0, ~varies]).any(0)
+        scans = values[: len(values) - len(residuals.betas)]
+        varies = scans[0] != scans[-1]  # settles nearly every voxel without a full pass
+        varies[~varies] = (scans[:, ~varies] != scans[0, ~varies]).any(0)
+        del scans
         if residuals.derive:
-            values, blank = residuals.derive(values.astype(float)), np.zeros_like(blank)
+            values = residuals.derive(values.astype(float))
+            blank = np.zeros(len(values), bool)
         else:
             _check_centred(values, residuals)
         squares = np.einsum("tp,tp->p", values, values, dtype=float)

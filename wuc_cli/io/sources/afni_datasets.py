@@ -127,7 +127,7 @@ def find_bucket(xmat: Xmat, labels: list[str], given: list[Path], shared: bool) 
 def _is_of_another_fit(xmat: Xmat, residuals: Image) -> bool:
     """Whether the residuals' history names other data or another design than the design's does."""
     _, program, call = _attribute(residuals, "HISTORY_NOTE").rpartition("3dDeconvolve")
-    if not (program and xmat.command):
+    if not (program and xmat.command) or "3dTproject" in call:
         return False
     call = call.split("\\n")[0]  # AFNI writes a line break as these two characters
     for option in ("input", "x1D"):

@@ -35,7 +35,7 @@ def apply_options(level: FirstLevel, source: Source) -> FirstLevel:
     if dofs := as_list(source.dof):
         level = _with_dof(level, dofs)
     if residuals := expand(source.residuals):
-        level = replace(with_residuals(level, residuals), variance_divisor=None)
+        level = with_residuals(level, residuals)
     # Last, since the columns of --design bear the old names.
     if changes := [f"{old} to {new}" for old, new in names.items() if new != usual_names[old]]:
         note(f"Renamed: {listing(changes)}.")
@@ -148,6 +148,7 @@ def _with_dof(level: FirstLevel, dofs: list[float]) -> FirstLevel:
 
 def with_residuals(level: FirstLevel, files: list[Path]) -> FirstLevel:
     refuse_repeats(files, "residuals")
+    level = replace(level, runs=tuple(replace(run, variance_divisor=None) for run in level.runs))
     if len(files) == 1 < len(level.runs):
         return _with_joined_residuals(level, require(files[0]))
     runs = (

@@ -65,6 +65,8 @@ def _read(paths: list[Path], source: Source) -> FirstLevel:
             f"{listing(paths, 4)}: these {counted(len(paths), 'file')} are not one SOURCE. Give "
             "one subject's beta images, or one table, NPZ or first-level folder."
         )
+    if paths[0].is_dir() and spm.models_below(paths[0]):
+        return spm.read_folder(paths[0], source)
     if paths[0].is_dir():
         raise InputError(
             f"{paths[0]}: holds no first level that wuc knows: no SPM.mat, FEAT folder, "

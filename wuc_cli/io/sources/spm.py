@@ -1,33 +1,43 @@
 """SPM: an estimated first-level SPM.mat, with its betas and residuals."""
 
-import posixpath
 import re
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.design import design_rank, remove_fit
+from wuc_cli.core.design import design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, listing, reading
 from wuc_cli.io.cells import clean_name
-from wuc_cli.io.first_level import Beta, FirstLevel, Residuals, Run, Series, checked_design
+from wuc_cli.io.first_level import Beta, FirstLevel, Run, checked_design
 from wuc_cli.io.matlab import read_matlab
-from wuc_cli.io.paths import ending
-from wuc_cli.record import note
+from wuc_cli.io.paths import ending, label_runs, matching, refuse_mixed_subjects
+from wuc_cli.io.sources.naming import without_run_marks
+from wuc_cli.io.sources.spm_model import (
+    Block,
+    Struct,
+    beta_image,
+    indices,
+    is_concatenated,
+    read_blocks,
+    result_image,
+    structs,
+)
+from wuc_cli.io.sources.spm_residuals import find_residuals
+from wuc_cli.record import note, warn
 from wuc_cli.settings import Source
-
-Struct = dict[str, Any]
 
 _UNUSED_FIELDS = ("private", "xVol", "xCon", "xVi", "xM", "xsDes")
 _MORE_NOISE = (
     "Run spm_write_residuals(SPM, NaN) in MATLAB; or, where there are no Res_* images, point "
     "--remap OLD=NEW at the scans."
 )
+_REFIT = (
+    "Specify one session a run, or give each run conditions of its own (face_run1, face_run2, …), "
+    "and estimate the model again."
+)
+_RESPONSE_SECONDS = 48  # how far a run's last event can reach into the next of a concatenated model
 
 
 def recognises(paths: list[Path]) -> bool:
@@ -36,26 +46,47 @@ def recognises(paths: list[Path]) -> bool:
     return is_file or (path / "SPM.mat").exists()
 
 
+def models_below(folder: Path) -> list[Path]:
+    return matching(folder, "*/SPM.mat") or matching(folder, "*/*/SPM.mat")
+
+
 def read(paths: list[Path], source: Source) -> FirstLevel:
     """One SPM.mat, or several whose sessions are taken as further runs."""
     levels = [_read_model(path / "SPM.mat" if path.is_dir() else path, source) for path in paths]
+    if len(levels) > 1:
+        note(f"The sessions of {len(levels)} SPM models are numbered on, in the order given.")
+    n_runs = sum(len(level.runs) for level in levels)
+    return _joined(levels, [str(index + 1) for index in range(n_runs)])
+
+
+def read_folder(folder: Path, source: Source) -> FirstLevel:
+    """A folder with one model for each run."""
+    paths = models_below(folder)
+    refuse_mixed_subjects(paths)
+    levels = []
+    for path in paths:
+        levels.append(_read_model(path, source))
+        if len(paths) > 1 and len(levels[-1].runs) > 1:
+            raise InputError(
+                f"{folder}: holds several SPM models ({listing(paths, 4)}). Since {path} has "
+                "several runs, they may be other subjects or other models of the same scans. Name "
+                "the SPM.mat files to use."
+            )
     if len(levels) == 1:
         return levels[0]
+    note(f"{folder}: its SPM models are taken as one subject's runs: {listing(paths, 4)}.")
+    labels, named = label_runs(paths)
+    return replace(_joined(levels, labels), origin=folder, named_runs=named)
+
+
+def _joined(levels: list[FirstLevel], labels: list[str]) -> FirstLevel:
     runs = [run for level in levels for run in level.runs]
-    note(f"The sessions of {len(levels)} SPM models are numbered on, in the order given.")
-    if any(run.residuals for run in runs):
-        note("With several SPM models, the residuals are not checked against ResMS.")
     return replace(
         levels[0],
-        runs=tuple(replace(run, label=str(index + 1)) for index, run in enumerate(runs)),
+        runs=tuple(replace(run, label=label) for run, label in zip(runs, labels, strict=True)),
         left_out=tuple(dict.fromkeys(name for level in levels for name in level.left_out)),
-        variance_divisor=None,
+        plain_names=without_run_marks(*(level.runs for level in levels)),
     )
-
-
-def _indices(value: Array) -> Array:
-    """MATLAB's indices, which may be stored as bytes, counted from 0."""
-    return np.ravel(value).astype(np.int64) - 1
 
 
 def _read_model(path: Path, source: Source) -> FirstLevel:
@@ -65,172 +96,129 @@ def _read_model(path: Path, source: Source) -> FirstLevel:
     with reading(path, "an SPM model", "Estimate the model again in SPM."):
         model = content["SPM"][0]
         _refuse_unusable(model, path)
-        design = model["xX"][0]
-        checked_design(design["xKXs"][0]["X"], path)
-        runs, left_out = zip(
-            *(_read_session(model, index, path) for index in range(len(model["Sess"]))), strict=True
-        )
-        # Equal for SPM's own whitening; with another, erdf holds and the sessions share it out.
-        share = float(np.ravel(design["erdf"])[0]) / sum(run.dof for run in runs)
-        variance = _image(path, model["VResMS"][0]["fname"]) if model.get("VResMS") else None
+        design, blocks = model["xX"][0], read_blocks(model)
+        matrix = checked_design(np.asarray(design["xKXs"][0]["X"], float), path)
+        if not matrix.shape[1] == len(model["Vbeta"]) == len(design["name"]):
+            raise ValueError(f"{matrix.shape[1]} columns and {len(model['Vbeta'])} betas")
+        by_run = _columns_by_run(model, blocks, path)
+        variance = result_image(path, model["VResMS"][0]["fname"]) if model.get("VResMS") else None
         variance = variance if variance and variance.exists() else None
-        residuals = _find_residuals(model, path, source.remap)
+        residuals = find_residuals(model, blocks, path, source.remap)
         if residuals[0] and not variance:
             note(f"{path}: has no ResMS image beside it to check the residuals against.")
+        covariance, dofs = np.asarray(design["Bcov"], float), _dofs(model, blocks, matrix)
+        runs = []
+        for index, (block, columns) in enumerate(zip(blocks, by_run, strict=True)):
+            runs.append(
+                Run(
+                    str(index + 1),
+                    tuple(Beta(name, beta_image(model, path, c)) for c, name in columns.items()),
+                    residuals[index],
+                    variance,
+                    covariance=covariance[np.ix_(list(columns), list(columns))],
+                    dof=dofs[index],
+                    length=len(block.rows),
+                    variance_divisor=float(np.ravel(design.get("trRV", design["erdf"]))[0]),
+                )
+            )
+        used = {column for columns in by_run for column in columns}
+        others = (name for column, name in enumerate(design["name"]) if column not in used)
+        left_out = dict.fromkeys(clean_name(re.sub(r"^Sn\(\d+\) ", "", name)) for name in others)
         return FirstLevel(
             "SPM",
             path,
-            tuple(
-                replace(run, dof=round(run.dof * share, 6), residuals=own, variance=variance)
-                for run, own in zip(runs, residuals, strict=True)
-            ),
-            left_out=tuple(dict.fromkeys(name for names in left_out for name in names)),
-            variance_divisor=float(np.ravel(design.get("trRV", design["erdf"]))[0])
-            if variance
-            else None,
+            tuple(runs),
+            left_out=tuple(left_out),
+            plain_names=without_run_marks(runs),
             more_noise=_MORE_NOISE,
         )
 
 
 def _refuse_unusable(model: Struct, path: Path) -> None:
-    if not model.get("Sess"):
+    if not structs(model.get("Sess")):
         raise InputError(
             f"{path}: is a second-level model: it has no sessions. Give one subject's first level."
         )
-    if not model.get("Vbeta") or not {"Bcov", "erdf"} <= set(model["xX"][0]):
+    if not structs(model.get("Vbeta")) or not {"Bcov", "erdf"} <= set(model["xX"][0]):
         raise InputError(f"{path}: the model is not estimated. Run Model estimation in SPM first.")
-    if np.size(model["nscan"]) > len(model["Sess"]):
+    if is_concatenated(model) and len(model["Sess"]) > 1:
         raise InputError(
-            f"{path}: its runs were concatenated into one session, so there are no betas for each "
-            "run. Specify one session a run, and estimate it again."
+            f"{path}: its runs were concatenated into several sessions, so it does not say which "
+            "betas are whose. Specify one session a run, and estimate it again."
         )
     basis = model["xBF"][0] if model.get("xBF") else {"name": "hrf"}
-    if not basis["name"].startswith("hrf") and np.ravel(basis.get("order", 2))[0] > 1:
+    # A Fourier set of order 1 has three functions: a constant, a sine and a cosine.
+    is_set = basis["name"].startswith("Fourier") or np.ravel(basis.get("order", 2))[0] > 1
+    if is_set and not basis["name"].startswith("hrf"):
         raise InputError(
             f"{path}: uses the basis set {basis['name']!r}, in which no one beta is a condition's "
             "amplitude. Refit with the canonical HRF, or list the betas you want in a betas table."
         )
 
 
-def _image(model_path: Path, name: str) -> Path:
-    """A result image beside the SPM.mat, also where it was compressed afterwards."""
-    path = model_path.parent / re.split(r"[/\\]", name.strip())[-1]
-    zipped = path.with_name(path.name + ".gz")
-    return zipped if not path.exists() and zipped.exists() else path
+def _dofs(model: Struct, blocks: list[Block], matrix: Array) -> list[float]:
+    """The runs' shares of SPM's dof, which are their own dof where SPM whitened separate runs."""
+    separate = []
+    for block in blocks:
+        rows = matrix[block.rows]
+        separate.append(len(rows) - design_rank(rows[:, rows.any(0)]) - block.drifts.shape[1])
+    total = float(np.ravel(model["xX"][0]["erdf"])[0])
+    return [round(dof * total / sum(separate), 6) for dof in separate]
 
 
-def _session_block(model: Struct, index: int) -> tuple[Array, Array, Array]:
-    """A session's scans, its columns of the whitened and filtered design, and its drift basis."""
-    design = model["xX"][0]
-    rows = _indices(model["Sess"][index]["row"])
-    block = np.asarray(design["xKXs"][0]["X"], float)[rows]
-    own = np.append(_indices(model["Sess"][index]["col"]), _indices(design["iB"])[index])
-    filters = design["K"]
-    drifts = filters[index].get("X0", []) if isinstance(filters, list) else []
-    return (
-        rows,
-        block[:, own],
-        np.reshape(drifts, (len(rows), -1) if np.size(drifts) else (len(rows), 0)),
-    )
-
-
-def _read_session(model: Struct, index: int, path: Path) -> tuple[Run, list[str]]:
-    design, session = model["xX"][0], model["Sess"][index]
-    rows, block, drifts = _session_block(model, index)
-    columns = _indices(session["col"])
-    main: dict[int, str] = {}
+def _condition_columns(model: Struct, session: Struct, path: Path, place: str) -> dict[int, str]:
+    """The canonical column of each of the session's conditions that has events."""
+    conditions, terms = structs(session["U"]), structs(session["Fc"])
+    if len(terms) < len(conditions):
+        raise ValueError(f"{len(conditions)} conditions, but columns for {len(terms)}")
+    columns: dict[int, str] = {}
     # Fc also lists Volterra interactions, after the conditions.
-    for inputs, terms in zip(session["U"] or [], session["Fc"] or [], strict=False):
+    for inputs, term in zip(conditions, terms, strict=False):
         name = inputs["name"] if isinstance(inputs["name"], str) else inputs["name"][0]
-        column = int(columns[_indices(terms["i"])[0]])
+        column = int(indices(session["col"])[indices(term["i"])[0]])
         if clean_name(name) != name:
             note(f"{path}: the name {name!r} is read without its outer spaces.")
-        if np.any(design["X"][:, column]):
-            main[column] = clean_name(name)
+        if np.any(model["xX"][0]["X"][:, column]):
+            columns[column] = clean_name(name)
         else:
-            note(f"{path}: {clean_name(name)} has no events in session {index + 1}, so is missing.")
-    if not main:
+            note(f"{path}: {clean_name(name)} has no events in {place}, so is missing.")
+    return columns
+
+
+def _columns_by_run(model: Struct, blocks: list[Block], path: Path) -> list[dict[int, str]]:
+    """For each run, the columns that are its betas, with their conditions' names."""
+    if is_concatenated(model):
+        return _concatenated_columns(model, blocks, path)
+    by_run = [
+        _condition_columns(model, block.session, path, f"session {number}")
+        for number, block in enumerate(blocks, 1)
+    ]
+    if not any(by_run):
         raise InputError(
-            f"{path}: session {index + 1} has no conditions, only regressors. "
-            "List the betas you want in a betas table."
+            f"{path}: has no conditions, only regressors. List the betas you want in a betas table."
         )
-    others = [column for column in (*columns, _indices(design["iB"])[index]) if column not in main]
-    run = Run(
-        str(index + 1),
-        tuple(Beta(name, _image(path, model["Vbeta"][c]["fname"])) for c, name in main.items()),
-        covariance=np.asarray(design["Bcov"], float)[np.ix_(list(main), list(main))],
-        dof=len(rows) - design_rank(block) - drifts.shape[1],
-        length=len(rows),
-    )
-    return run, [clean_name(re.sub(r"^Sn\(\d+\) ", "", design["name"][c])) for c in others]
+    return by_run
 
 
-def _find_residuals(model: Struct, path: Path, remap: Sequence[str]) -> Sequence[Residuals | None]:
-    sessions = [_indices(session["row"]) for session in model["Sess"]]
-    n_scans = len(model["xX"][0]["X"])
-    for suffix in (".nii", ".img"):
-        files = [_image(path, f"Res_{scan + 1:04d}{suffix}") for scan in range(n_scans)]
-        absent = [file for file in files if not file.exists()]
-        if not absent:
-            return [
-                Residuals(tuple(Series(files[row]) for row in rows), "Res_* images")
-                for rows in sessions
-            ]
-        if len(absent) < n_scans:
-            note(f"{path}: the Res_* images are not used, since {listing(absent, 2)} is missing.")
-    scans = _find_scans(model, path, remap)
-    if scans is None:
-        return [None] * len(sessions)
-    note(f"{path}: residuals are recomputed from the scans, with SPM's whitening and filter.")
-    return [_recomputed(model, index, scans) for index in range(len(sessions))]
-
-
-def _find_scans(model: Struct, path: Path, remap: Sequence[str]) -> list[tuple[Path, int]] | None:
-    if bad := [rule for rule in remap if "=" not in rule]:
-        raise InputError(f"--remap {bad[0]}: give OLD=NEW, the old and new start of the paths.")
-    rules = [rule.replace("\\", "/").split("=", 1) for rule in remap]
-    old_folder = str(model.get("swd") or "").replace("\\", "/")
-
-    def locate(stored: str) -> Path:
-        name = re.sub(r",\d+$", "", stored.strip()).replace("\\", "/")
-        places = [Path(new + name[len(old) :]) for old, new in rules if name.startswith(old)]
-        if not places:
-            # A study that was moved whole keeps its scans in the same place relative to the model.
-            relative = posixpath.relpath("/" + name, "/" + old_folder)
-            places = [path.parent / name, path.parent / relative]
-        options = (option for place in places for option in (place, Path(f"{place}.gz")))
-        return next((option for option in options if option.is_file()), places[0])
-
-    volumes = model["xY"][0].get("VY") if model.get("xY") else None
-    if not volumes:
-        return None
-    places = {name: locate(name) for name in {volume["fname"] for volume in volumes}}
-    absent = sorted(place for place in places.values() if not place.is_file())
-    if absent and remap:
+def _concatenated_columns(model: Struct, blocks: list[Block], path: Path) -> list[dict[int, str]]:
+    tr = float(np.ravel(model["xY"][0].get("RT", 2))[0]) if structs(model.get("xY")) else 2
+    by_run: list[dict[int, str]] = [{} for _ in blocks]
+    spanning = []
+    for column, name in _condition_columns(model, blocks[0].session, path, "any run").items():
+        size = np.abs(model["xX"][0]["X"][:, column])
+        active = np.flatnonzero(size > 1e-6 * size.max())
+        index = next(i for i, block in enumerate(blocks) if active[0] <= block.rows[-1])
+        rows = blocks[index].rows
+        reach = min(_RESPONSE_SECONDS / tr, len(rows) / 2) if rows[-1] in active else 0
+        if active[-1] <= rows[-1] + reach:
+            by_run[index][column] = name
+        else:
+            spanning.append(name)
+    if sum(map(bool, by_run)) < 2:
         raise InputError(
-            f"{absent[0]}: no such scan after --remap. {path} names it like "
-            f"{volumes[0]['fname'].strip()}; give the start of that path as OLD."
+            f"{path}: its runs were concatenated into one session, with one beta across runs for "
+            f"{listing(spanning) or 'its regressors'}, so there are no betas for each run. {_REFIT}"
         )
-    if absent:
-        note(f"{path}: its scans cannot be found; it names them like {volumes[0]['fname'].strip()}")
-        return None
-    return [(places[volume["fname"]], int(_indices(volume["n"])[0])) for volume in volumes]
-
-
-def _recomputed(model: Struct, index: int, scans: list[tuple[Path, int]]) -> Residuals:
-    from scipy.sparse import csr_array
-
-    rows, block, drifts = _session_block(model, index)
-    # Images are read with their own slope, so only the global scaling is left to apply.
-    scaling = np.ravel(model["xGX"][0]["gSF"])[rows]
-    whitening = csr_array(model["xX"][0]["W"])[rows][:, rows].toarray() * scaling
-    series = tuple(
-        Series(file, tuple(volume for _, volume in group))
-        for file, group in groupby((scans[row] for row in rows), key=lambda scan: scan[0])
-    )
-    derive = partial(_fit_residuals, whitening - drifts @ (drifts.T @ whitening), block)
-    return Residuals(series, "recomputed from the scans", derive)
-
-
-def _fit_residuals(operator: Array, design: Array, scans: Array) -> Array:
-    return remove_fit(operator @ scans, design)
+    if spanning:
+        warn(f"{path}: {listing(spanning)} has one beta across runs, and is left out.")
+    return by_run
