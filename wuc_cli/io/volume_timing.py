@@ -83,9 +83,11 @@ def _spacing(image: Image, settings: GlmSettings, stated: Metadata, raw_root: Pa
         return even(tr, "the image header")
     if stated.get("VolumeTiming", origin) is not None:
         return _listed_times(image, stated, origin)
+    # No subject's name, so that a study says this once and not for every run.
     name = "the image sidecar" if origin.name == sidecar_of(image.path).name else origin.name
+    name = "a sidecar of the subject" if name.startswith("sub-") else name
     tr = _seconds(stated.get("RepetitionTime"), "RepetitionTime", origin, "--tr")
-    return even(tr, f"the raw dataset's {origin.name}" if is_raw else name)
+    return even(tr, f"{name} in the raw dataset" if is_raw else name)
 
 
 def _header_tr(image: Image) -> float | None:

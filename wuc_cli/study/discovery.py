@@ -200,9 +200,9 @@ def _with_first_level(label: str, selection: Selection, pattern: str) -> Subject
         "space": [selection.space],
         "session": selection.sessions,
     }
-    patterns = [pattern]
+    patterns, words = [pattern], set(re.findall(BIDS_LABEL, pattern))
     for key, own in values.items():
-        if f"{{{key}}}" not in pattern and any(v and v not in pattern for v in own):
+        if f"{{{key}}}" not in pattern and not set(filter(None, own)) <= words:
             warn(
                 f"--first-level {pattern}: has no {{{key}}}, so the choice of {key} only names "
                 "the results. To choose the data with it, write it in the pattern."
