@@ -27,14 +27,16 @@ def glm_settings(folder="glm"):
 
 
 def write_random_dataset(rng):
-    """Valid BIDS: at each level, a sidecar's entities follow one pattern, so one at most applies."""
+    """Valid BIDS: the names at one level follow one pattern, so at most one of them applies.
+
+    pybids knows inheritance for sidecars only, so each events table has a sidecar that names it.
+    """
     images = []
     levels = {"": [], "sub-{sub}": ["sub"], "sub-{sub}/ses-{ses}": ["sub", "ses"]}
     levels["sub-{sub}/ses-{ses}/func"] = ["sub", "ses"]
     keys = {
-        (folder, suffix): [*fixed, "task", *(key for key in ("acq", "run") if rng.random() < 0.5)]
+        folder: [*fixed, "task", *(key for key in ("acq", "run") if rng.random() < 0.5)]
         for folder, fixed in levels.items()
-        for suffix in ("bold.json", "events.tsv")
     }
     for codes in np.ndindex(2, 2, 2, 2, 2):
         labels = dict(zip(("sub", "ses", "task", "acq", "run"), np.add(codes, 1), strict=True))
@@ -47,10 +49,12 @@ def write_random_dataset(rng):
 
         images.append(path_of("sub-{sub}/ses-{ses}/func", labels, "bold.nii.gz"))
         images[-1].touch()
-        for (folder, suffix), named in keys.items():
-            if rng.random() < 0.15:
+        for folder, named in keys.items():
+            if rng.random() < 0.2:
                 stated = {key: rng.random() for key in "ABC" if rng.random() < 0.5}
-                write_json(path_of(folder, named, suffix), stated)
+                table = path_of(folder, named, "events.tsv")
+                table.touch()
+                write_json(path_of(folder, named, "bold.json"), {**stated, "Table": str(table)})
     write_json("set/dataset_description.json", {"Name": "random", "BIDSVersion": "1.10.0"})
     return images
 
@@ -65,15 +69,9 @@ def test_sidecars_and_events_are_those_of_pybids(seed):
         expected = layout.get_metadata(str(image))
         assert [Metadata(image).get(key) for key in "ABC"] == [expected.get(key) for key in "ABC"]
         table = nearest(applicable_files(image, ["events.tsv"]), image)
-        theirs = layout.get_nearest(
-            str(image), suffix="events", extension=".tsv", ignore_strict_entities=IGNORED
-        )
-        assert (table and str(table)) == theirs
+        assert (table and str(table)) == expected.get("Table")
         tables.add(table)
     assert len(tables) > 3
-
-
-IGNORED = ["suffix", "extension"]
 
 
 def test_two_files_of_one_folder_that_disagree_are_refused():
