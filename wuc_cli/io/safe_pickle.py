@@ -18,6 +18,10 @@ from wuc_cli.io.paths import require
 from wuc_cli.record import record_input
 
 _NUMPY_CORE = re.compile(r"numpy\._?core\.(multiarray|numeric)")
+_UNNEEDED = re.compile(
+    r"scipy\.sparse.*|numpy\.ma\..*|pandas\.(core|_libs|arrays)\..*|pandas\.[A-Z]\w*|"
+    r"pathlib.*\.\w*Path|builtins\.(range|slice|set)|collections\.OrderedDict"
+)
 
 
 class _Dtype:
@@ -48,12 +52,15 @@ class _Array:
 
 
 class _Ignored:
-    """A sparse design matrix, which nothing here needs."""
+    """A value among GLMsingle's settings, such as a sparse design, which nothing here needs."""
 
     def __init__(self, *_: Any) -> None:
         pass
 
     def __setstate__(self, _: Any) -> None:
+        pass
+
+    def __setitem__(self, *_: Any) -> None:
         pass
 
 
@@ -68,14 +75,14 @@ class _Unpickler(pickle._Unpickler):
     path: Path
 
     def find_class(self, module: str, name: str) -> Any:
-        if module.startswith("scipy.sparse"):
+        if _UNNEEDED.fullmatch(f"{module}.{name}"):
             return _Ignored
         # Fresh functions each time, since a pickle can set attributes on what it is handed.
         stand_ins: dict[tuple[str, str], Any] = {
             ("core", "_reconstruct"): lambda *_: _Array(),
             ("core", "scalar"): lambda kind, data: _array(data, kind, ())[()],
             ("core", "_frombuffer"): lambda *arguments: _array(*arguments),
-            ("numpy", "ndarray"): None,
+            **{("numpy", kind): None for kind in ("ndarray", "memmap", "matrix")},
             ("numpy", "dtype"): lambda *arguments: _Dtype(*arguments),
             ("_codecs", "encode"): lambda text, _: str.encode(text, "latin-1"),
         }
@@ -83,7 +90,8 @@ class _Unpickler(pickle._Unpickler):
         if key not in stand_ins:
             raise InputError(
                 f"{self.path}: its pickle asks for {module}.{name}, which is never loaded: only "
-                "plain arrays are. Save it with wanthdf5, or as plain arrays."
+                "plain arrays are. If you trust the file, load it with NumPy, and save its dict "
+                "again without that entry."
             )
         return stand_ins[key]
 
