@@ -1,7 +1,7 @@
 """nilearn and FitLins: one effect map for each run and condition, named by BIDS entities."""
 
 import re
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +18,24 @@ from wuc_cli.io.first_level import (
     Series,
     is_surely_nuisance,
 )
-from wuc_cli.io.paths import entities, is_image, matching, refuse_mixed_subjects, run_labels
+from wuc_cli.io.paths import (
+    entities,
+    is_image,
+    matching,
+    plain_label,
+    refuse_mixed_subjects,
+    run_labels,
+    stem,
+)
 from wuc_cli.io.run_designs import read_design_table
+from wuc_cli.io.sources.contrast_names import columns_of, condition_of, contrast_of, names_nuisance
 from wuc_cli.io.text import read_json
 from wuc_cli.record import note
 from wuc_cli.settings import Source
 
 _EFFECT = "*contrast-*_stat-effect_statmap.*"
 _RUN_ENTITIES = ("sub", "ses", "task", "acq", "rec", "dir", "run", "echo")
+_SCAN_ENTITIES = ("ses", "task", "acq", "dir", "run")
 
 
 def _effect_maps(paths: list[Path]) -> list[Path]:
@@ -41,7 +51,7 @@ def recognises(paths: list[Path]) -> bool:
 
 
 def read(paths: list[Path], source: Source) -> FirstLevel:
-    maps = [path for path in _effect_maps(paths) if "run" in entities(path)]
+    maps = _maps_of_single_runs(_effect_maps(paths))
     if not maps:
         raise InputError(
             f"{paths[0]}: its effect maps have no run entity, so they are averages over runs. Fit "
@@ -57,7 +67,7 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
     groups: dict[tuple[str | None, ...], list[Path]] = {}
     for path in maps:
         groups.setdefault(tuple(map(entities(path).get, _RUN_ENTITIES)), []).append(path)
-    labels = run_labels([own[0] for own in groups.values()])
+    labels = _labels([own[0] for own in groups.values()])
     if labels is None:
         raise InputError(
             f"{paths[0]}: has several fits of one run. Name the maps of one fit with a pattern."
@@ -78,10 +88,53 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
         runs,
         left_out=tuple(dict.fromkeys(name for names in left_out for name in names)),
         named_runs=True,
-        more_noise="Use FitLins's AFNI estimator with --errorts."
+        more_noise="Use FitLins's AFNI estimator with --error-ts."
         if fitlins
         else "Fit with minimize_memory=False, and keep the errorts and design files.",
     )
+
+
+def _maps_of_single_runs(maps: list[Path]) -> list[Path]:
+    """A session's only run has no run entity, but unlike an average it has a design of its own."""
+
+    @cache
+    def is_one_run(folder: Path, prefix: str) -> bool:
+        effect = folder / f"{prefix}contrast-x_stat-effect_statmap.nii"
+        if "run" in entities(effect) or _design_of(effect):
+            return True
+        # Without any design, only FitLins's usual name for the node tells.
+        return "ses" in entities(effect) and "node-run" in effect.absolute().parts[-4:]
+
+    def scan(path: Path) -> dict[str, str]:
+        return {key: label for key, label in entities(path).items() if key in _SCAN_ENTITIES}
+
+    single = {path: scan(path) for path in maps if is_one_run(path.parent, _prefix(path))}
+    scans = {frozenset(own.items()) for own in single.values()}
+    numbered = [dict(own) for own in scans if "run" in dict(own)]
+
+    def stands_alone(own: dict[str, str]) -> bool:
+        """Not a fit of the other runs together, nor another task such as a localiser."""
+        if any(frozenset(own.items()) < other for other in scans):
+            return False
+        is_new_session = "ses" in own and all(own["ses"] != run.get("ses") for run in numbered)
+        is_same_task = any(own.get("task") == run.get("task") for run in numbered)
+        return not numbered or (is_new_session and is_same_task)
+
+    return [path for path, own in single.items() if "run" in own or stands_alone(own)]
+
+
+def _prefix(effect: Path) -> str:
+    return effect.name.split("contrast-")[0]
+
+
+def _labels(effects: list[Path]) -> list[str] | None:
+    """A label for each map's run; None if two are versions of one run."""
+    if labels := run_labels(effects):
+        return labels
+    named = [entities(path) for path in effects]
+    keys = [key for key in _SCAN_ENTITIES if len({own.get(key) for own in named}) > 1]
+    labels = ["_".join(f"{key}-{own[key]}" for key in keys if key in own) or "1" for own in named]
+    return labels if len(set(labels)) == len(labels) else None
 
 
 def _is_fitlins(path: Path) -> bool:
@@ -96,67 +149,57 @@ def _is_fitlins(path: Path) -> bool:
     return any(folder.name.startswith("node-") for folder in folders)
 
 
+def _design_of(effect: Path) -> Path | None:
+    return _companion(effect, "*design.tsv") or _companion(effect, "ses-*/*design.tsv")
+
+
 def _companion(effect: Path, pattern: str) -> Path | None:
-    """The run's own file that matches the pattern, whether or not it names a space."""
-    prefix = effect.name.split("contrast-")[0]
-    own = entities(effect)
+    """The run's own file that matches the pattern.
+
+    FitLins names its designs by task and not by space, and its maps by what the model groups by, so
+    only the run must be named by both or neither.
+    """
+    prefix = _prefix(effect)
+    own = entities(effect.with_name(f"{prefix}statmap"))
+    mismatches: dict[Path, tuple[int, bool]] = {}
     for path in matching(effect.parent, pattern):
-        found = entities(path)
-        same_run = all(found.get(key) == own.get(key) for key in _RUN_ENTITIES)
-        same_space = found.get("space", own.get("space")) == own.get("space")
-        if "contrast" not in found and (path.name.startswith(prefix) or (same_run and same_space)):
-            return path
-    return None
-
-
-def _squashed(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", name.lower())
-
-
-def _column_of(contrast: str, names: list[str], design: Path) -> int | None:
-    """The design column whose name both packages would mangle into this contrast's."""
-    spellings = [
-        {_squashed(form) for form in (name, name.replace("-", "minus"), _condition(name))}
-        for name in names
-    ]
-    matches = [index for index, own in enumerate(spellings) if _squashed(contrast) in own]
-    if len(matches) > 1:
+        theirs = entities(path)
+        shared = [key for key in (*_RUN_ENTITIES, "space") if key in own and key in theirs]
+        agrees = all(plain_label(own[key]) == plain_label(theirs[key]) for key in shared)
+        if agrees and "contrast" not in theirs and ("run" in own) == ("run" in theirs):
+            n_unshared = len(set(own.items()) ^ set(theirs.items()))
+            mismatches[path] = n_unshared, not path.name.startswith(prefix)
+    best = [path for path, count in mismatches.items() if count == min(mismatches.values())]
+    if len({stem(path) for path in best}) > 1:
+        if "run" not in own:  # an average over these
+            return None
         raise InputError(
-            f"{design}: the columns {listing(names[i] for i in matches)} all give the "
-            "contrast name "
-            f"{contrast}, so one map has overwritten another. Rename the conditions and refit."
+            f"{effect}: its name fits several files: {listing(best, 3)}. Move those of other fits "
+            "out of the folder."
         )
-    return matches[0] if matches else None
-
-
-def _condition(column: str) -> str:
-    return column.removeprefix("trial_type.")
+    return best[0] if best else None
 
 
 def _read_run(label: str, maps: list[Path], fitlins: bool) -> tuple[Run, list[str]]:
-    contrasts = {entities(path).get("contrast", ""): path for path in maps}
+    contrasts = {contrast_of(path): path for path in maps}
     if len(contrasts) < len(maps):
         raise InputError(
             f"{maps[0]}: its run has several maps of one contrast. Name one fit's maps only."
         )
-    design_path = _companion(maps[0], "*design.tsv")
+    design_path = _design_of(maps[0])
     names, matrix = read_design_table(design_path) if design_path else ([], np.empty((0, 0)))
-    columns = {
-        contrast: column
-        for contrast in contrasts
-        if design_path and (column := _column_of(contrast, names, design_path)) is not None
-    }
+    columns = columns_of(list(contrasts), names, design_path, fitlins) if design_path else {}
     design = None
     if design_path and columns:
         kept = sorted(
             (c for c in columns if not is_surely_nuisance(names[columns[c]])),
             key=columns.__getitem__,
         )
-        betas = [Beta(_condition(names[columns[c]]), contrasts[c]) for c in kept]
+        betas = [Beta(condition_of(names[columns[c]]), contrasts[c]) for c in kept]
         design = Design(design_path, matrix, tuple(columns[c] for c in kept))
     else:
         note("No design names the contrasts, so each effect map is taken as a condition.")
-        kept = [contrast for contrast in contrasts if not is_surely_nuisance(contrast)]
+        kept = [contrast for contrast in contrasts if not names_nuisance(contrast)]
         betas = [Beta(contrast, contrasts[contrast]) for contrast in kept]
     if not betas:
         raise InputError(f"{maps[0]}: its run has no map of a condition. Save one for each.")
@@ -189,7 +232,7 @@ def _residuals(
 
 def _autoregressive_order(effect: Path) -> int:
     """From the saved model's description; nilearn's default, 1, where there is none."""
-    prefix = effect.name.split("contrast-")[0]
+    prefix = _prefix(effect)
     sidecar = effect.with_name(f"{prefix}statmap.json")
     parameters = read_json(sidecar).get("ModelParameters") if sidecar.exists() else None
     model = str(parameters.get("noise_model")) if isinstance(parameters, dict) else ""
