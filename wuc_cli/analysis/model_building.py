@@ -13,8 +13,8 @@ from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.arrays import as_names, read_npy, read_npz, real_numbers
 from wuc_cli.io.cells import read_rows
 from wuc_cli.io.numbers import is_missing, is_number
-from wuc_cli.io.paths import ending, stem
-from wuc_cli.io.rdms.reading import read_rdms
+from wuc_cli.io.paths import ending, expand, stem
+from wuc_cli.io.rdms.reading import read_rdm_file
 from wuc_cli.io.rdms.squares import check_count
 from wuc_cli.io.tables import (
     TextTable,
@@ -88,7 +88,8 @@ def _given_names(file: Path, count: int, own: Sequence[str] | None, path: Path) 
 def _from_rdm(path: Path, name: str | None) -> tuple[Sequence[str] | None, Array]:
     found = {
         rdms.name if len(rdms.regions) == 1 else region: (rdms, row)
-        for rdms in read_rdms([path])
+        for file in expand(path)
+        for rdms in read_rdm_file(file, stem(file), name)
         for region, row in zip(rdms.regions, rdms.distances, strict=True)
     }
     if name not in found and (name or len(found) > 1):

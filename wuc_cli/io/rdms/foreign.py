@@ -1,6 +1,8 @@
 """RDMs in other programs' binary files: NumPy, MATLAB and rsatoolbox's HDF5."""
 
+import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +12,17 @@ from wuc_cli.core.pairs import Array, count_conditions, count_pairs
 from wuc_cli.errors import InputError, listing
 from wuc_cli.io.arrays import as_names, real_numbers
 from wuc_cli.io.hdf5 import read_dataset
+from wuc_cli.io.rdms.choosing import Candidate
 from wuc_cli.io.rdms.squares import Square, square_from_vector
 from wuc_cli.io.tables import unique_names
 from wuc_cli.record import note
 
-Named = Iterator[tuple[str, Square]]
-
 _CONDITION_KEYS = ("conditions", "condition", "conds", "cond", "labels", "condition_names")
 _NAME_KEYS = ("name", "names", "model", "models", "region", "regions", "subj", "subject")
 _RDM_KEYS = ("rdm", "rdms", "distances", "dissimilarities")
+_MEASURE_KEY = "dissimilarity_measure"
+_UNBIASED = re.compile(r"crossnobis|.*_cv|cross.?validated.*|ldc", re.IGNORECASE)
+_BIASED = re.compile(r"euclid|correl|mahalanobis|poisson|cosine|sqrt|rank", re.IGNORECASE)
 
 
 def _is_pair_count(count: int) -> bool:
@@ -81,13 +85,33 @@ def _names(value: Any) -> list[str] | None:
 
 
 def squares_in(
-    value: Any, path: Path, name: str = "", conditions: list[str] | None = None
-) -> Named:
-    """Each RDM in an array, a dict of arrays, or MATLAB's nested structs and cells."""
+    value: Any,
+    path: Path,
+    name: str = "",
+    conditions: list[str] | None = None,
+    *,
+    declared: bool = False,
+) -> Iterator[Candidate]:
+    """What may be an RDM in an array, a dict of arrays, or MATLAB's nested structs and cells."""
     if _is_numeric(value):
-        matrices = split_array(value, f"{path} ({name})" if name else path)
+        incidental = not (declared or "rdm" in name.lower())
+        try:
+            matrices = split_array(value, f"{path} ({name})" if name else path)
+        except InputError as error:
+            yield Candidate(name, error, incidental=incidental)
+            return
+        # A colour picture is a stack of three squares, of which one may be flat.
+        is_picture = value.dtype == np.uint8 and value.ndim == 3 and value.shape[2] in (3, 4)
+        is_picture = is_picture and any(np.diag(matrix).any() for matrix in matrices)
         for own, matrix in zip(_numbered(name, len(matrices)), matrices, strict=True):
-            yield own, _labelled(matrix, conditions, path)
+            if is_picture and incidental:
+                yield Candidate(name, InputError(f"{path}: {name} is a picture."), incidental=True)
+                continue
+            try:
+                yield Candidate(own, _labelled(matrix, conditions, path), incidental=incidental)
+            except InputError as error:
+                unrelated = incidental and bool(np.diag(matrix).any())
+                yield Candidate(own, error, incidental=unrelated)
     elif isinstance(value, list):
         for own, item in zip(_numbered(name, len(value)), value, strict=True):
             yield from squares_in(item, path, own, conditions)
@@ -97,17 +121,18 @@ def squares_in(
 
 def _squares_in_fields(
     fields: dict[str, Any], path: Path, name: str, conditions: list[str] | None
-) -> Named:
+) -> Iterator[Candidate]:
     fields = dict(fields)
     if (key := _first(fields, _CONDITION_KEYS)) and (found := _names(fields[key])):
         conditions = found
         del fields[key]
     rdm_key, name_key = _first(fields, _RDM_KEYS), _first(fields, _NAME_KEYS)
-    conditions = conditions or _other_names(fields, path)
+    lists = {} if conditions else _lists_of_names(fields)
     if rdm_key and _is_numeric(fields[rdm_key]):
-        squares = [square for _, square in squares_in(fields[rdm_key], path, name, conditions)]
-        names = _names(fields[name_key]) if name_key else None
-        yield from zip(_numbered(name, len(squares), names), squares, strict=True)
+        conditions = conditions or _names_for(rdm_key, lists, path)
+        stack = list(squares_in(fields[rdm_key], path, name, conditions, declared=True))
+        names = _numbered(name, len(stack), _names(fields[name_key]) if name_key else None)
+        yield from (replace(rdm, name=own) for rdm, own in zip(stack, names, strict=True))
         return
     unusable = [
         key for key, value in fields.items() if _is_numeric(value) and not _may_be_rdm(value)
@@ -115,11 +140,31 @@ def _squares_in_fields(
     if unusable:
         note(f"{path}: {listing(unusable)} cannot be an RDM by its shape, and is left out.")
     for key, value in fields.items():
-        if key not in unusable:
-            yield from squares_in(value, path, key, conditions)
+        if key in unusable or key in lists or not (_is_numeric(value) or isinstance(value, list)):
+            continue
+        try:
+            named = conditions or _names_for(key, lists, path)
+        except InputError as error:
+            yield Candidate(key, error)
+            continue
+        yield from squares_in(value, path, key, named)
 
 
-def _other_names(fields: dict[str, Any], path: Path) -> list[str] | None:
+def _names_for(key: str, lists: dict[str, list[str]], path: Path) -> list[str] | None:
+    """Of several lists, an RDM's own ends as it does: Meadows has rdmutv_RATER, stimuli_RATER."""
+    rater = key.partition("_")[2]
+    fitting = [name for name in lists if rater and name.partition("_")[2] == rater] or list(lists)
+    if len({tuple(lists[name]) for name in fitting}) > 1:
+        raise InputError(
+            f"{path}: {listing(fitting)} could each name the conditions. Call one `conditions`."
+        )
+    if fitting:
+        source = fitting[0] if len(lists) == 1 else "the list that belongs to each RDM"
+        note(f"{path}: the conditions' names are taken from {source}.")
+    return lists[fitting[0]] if fitting else None
+
+
+def _lists_of_names(fields: dict[str, Any]) -> dict[str, list[str]]:
     """Text under any other key that has one name for each condition of the RDMs beside it."""
     arrays = [v for v in fields.values() if _is_numeric(v) and _may_be_rdm(v)]
     sizes = {
@@ -138,20 +183,13 @@ def _other_names(fields: dict[str, Any], path: Path) -> list[str] | None:
         for key, value in fields.items()
         if not _is_numeric(value) and not isinstance(value, dict)
     }
-    fitting = [
-        key
+    return {
+        key: names
         for key, names in texts.items()
         if len(names) > 2
         and len(names) in sizes
         and not (key.lower() in _NAME_KEYS and len(names) in stacks)
-    ]
-    if len(fitting) > 1:
-        raise InputError(
-            f"{path}: {listing(fitting)} could each name the conditions. Call one `conditions`."
-        )
-    if fitting:
-        note(f"{path}: the conditions' names are taken from {fitting[0]}.")
-    return texts[fitting[0]] if fitting else None
+    }
 
 
 def _may_be_rdm(value: Array) -> bool:
@@ -159,7 +197,7 @@ def _may_be_rdm(value: Array) -> bool:
     return value.size > 1 and (len(set(shape)) < len(shape) or _is_pair_count(shape[-1]))
 
 
-def rsatoolbox_squares(root: Any, path: Path) -> Named:
+def rsatoolbox_squares(root: Any, path: Path) -> Iterator[Candidate]:
     if "dissimilarities" not in root:
         raise InputError(
             f"{path}: holds no `dissimilarities`. Give a file saved by rsatoolbox's RDMs.save."
@@ -169,7 +207,23 @@ def rsatoolbox_squares(root: Any, path: Path) -> Named:
     conditions = _descriptor(root, "pattern_descriptors", size, _CONDITION_KEYS, path)
     names = _descriptor(root, "rdm_descriptors", len(vectors), _NAME_KEYS, path)
     for name, vector in zip(_numbered("", len(vectors), names), vectors, strict=True):
-        yield name, _labelled(square_from_vector(vector, path), conditions, path)
+        yield Candidate(name, _labelled(square_from_vector(vector, path), conditions, path))
+
+
+def stated_measure(fields: Mapping[str, Any]) -> str:
+    """rsatoolbox's name for the distances, among a file's variables or attributes."""
+    value = fields.get(_MEASURE_KEY)
+    return "" if _is_numeric(value) else " ".join(_names(value) or ())[:100]
+
+
+def measure_settings(measure: str, distances: Array) -> dict[str, str]:
+    """The stated measure, with the estimator where that follows from it."""
+    settings = {"stated_measure": measure}
+    if _UNBIASED.fullmatch(measure):
+        settings["estimator"] = "unbiased"
+    elif _BIASED.search(measure) and not (distances < 0).any():  # it may yet be crossvalidated
+        settings["estimator"] = "biased"
+    return settings
 
 
 def _descriptor(

@@ -18,13 +18,12 @@ from wuc_cli.io.matlab import read_matlab
 from wuc_cli.io.numbers import is_number
 from wuc_cli.io.paths import distinct_stems, ending, expand, is_image, refuse_repeats, sidecar_of
 from wuc_cli.io.rdms import foreign, stored
-from wuc_cli.io.rdms.squares import Square, dissimilarities, square_from_rows
+from wuc_cli.io.rdms.choosing import Candidate, choose, named
+from wuc_cli.io.rdms.squares import dissimilarities, square_from_rows
 from wuc_cli.io.rdms.tidy import tidy_squares, tidy_table
 from wuc_cli.io.text import read_json
 from wuc_cli.record import note, recording, warn
 from wuc_cli.settings import Paths
-
-Found = Iterator[tuple[str, str, Square]]  # name, region, matrix
 
 
 def read_rdms(paths: Paths) -> list[RdmSet]:
@@ -35,7 +34,7 @@ def read_rdms(paths: Paths) -> list[RdmSet]:
         found = [
             (stem, rdms)
             for path, stem in zip(files, distinct_stems(files), strict=True)
-            for rdms in _read_file(path, stem)
+            for rdms in read_rdm_file(path, stem)
         ]
     names = [rdms.name for _, rdms in found]
     return [
@@ -46,7 +45,8 @@ def read_rdms(paths: Paths) -> list[RdmSet]:
     ]
 
 
-def _read_file(path: Path, stem: str) -> list[RdmSet]:
+def read_rdm_file(path: Path, stem: str, wanted: str | None = None) -> list[RdmSet]:
+    """One file's RDMs. If one of them has the `wanted` name, the others are not even checked."""
     kind = ending(path)
     if is_image(path) or kind in (".pkl", ".pickle", ".json"):
         raise InputError(
@@ -61,22 +61,35 @@ def _read_file(path: Path, stem: str) -> list[RdmSet]:
             return [_own(arrays, provenance, path, stem)]
         if "patterns" in arrays:
             raise InputError(f"{path}: holds patterns, not RDMs. Run `wuc rdm` on it first.")
-        return _from_named(foreign.squares_in(arrays, path), path, stem)
+        return _from_variables(arrays, path, stem, wanted)
     if kind == ".npy":
-        return _from_named(foreign.squares_in(read_npy(path), path), path, stem)
+        return _gather(foreign.squares_in(read_npy(path), path), path, stem, wanted)
     if kind == ".mat":
-        return _from_named(foreign.squares_in(read_matlab(path), path), path, stem)
+        return _from_variables(read_matlab(path), path, stem, wanted)
     if kind in HDF5_ENDINGS:
-        return _read_hdf5(path, stem)
+        return _read_hdf5(path, stem, wanted)
     if kind in SPREADSHEET_ENDINGS:
-        sheets = _sheets_of_numbers(path).items()
         found = (
-            (name or sheet, region, square)
-            for sheet, rows in sheets
-            for name, region, square in _in_rows(rows, path)
+            replace(candidate, name=candidate.name or sheet)
+            for sheet, rows in _sheets_of_numbers(path).items()
+            for candidate in _in_rows(rows, path)
         )
-        return _gather(found, path, stem)
-    return _read_text(path, stem)
+        return _gather(found, path, stem, wanted)
+    return _read_text(path, stem, wanted)
+
+
+def _from_variables(
+    variables: dict[str, Any], path: Path, stem: str, wanted: str | None
+) -> list[RdmSet]:
+    found = _gather(foreign.squares_in(variables, path), path, stem, wanted)
+    return _with_measure(found, foreign.stated_measure(variables))
+
+
+def _with_measure(found: list[RdmSet], measure: str) -> list[RdmSet]:
+    if not measure:
+        return found
+    settings = foreign.measure_settings(measure, np.hstack([r.distances.ravel() for r in found]))
+    return [replace(rdms, provenance={"settings": dict(settings)}) for rdms in found]
 
 
 def _own(arrays: dict[str, Any], provenance: dict[str, Any], path: Path, stem: str) -> RdmSet:
@@ -90,10 +103,11 @@ def _check_kind(provenance: dict[str, Any], path: Path) -> None:
         raise InputError(f"{path}: is a wuc result of the kind {kind}, not an RDM file. {cure}")
 
 
-def _read_hdf5(path: Path, stem: str) -> list[RdmSet]:
+def _read_hdf5(path: Path, stem: str, wanted: str | None) -> list[RdmSet]:
     with open_hdf5(path) as root:
         if "wuc" not in root.attrs:
-            return _from_named(foreign.rsatoolbox_squares(root, path), path, stem)
+            found = _gather(foreign.rsatoolbox_squares(root, path), path, stem, wanted)
+            return _with_measure(found, foreign.stated_measure(root.attrs))
         provenance = json.loads(root.attrs["wuc"])
         stored.check_version(provenance, path)
         distances = read_dataset(root["dissimilarities"], path)
@@ -115,32 +129,49 @@ def _sheets_of_numbers(path: Path) -> dict[str, list[Row]]:
     return numeric or sheets
 
 
-def _in_rows(rows: list[Row], path: Path) -> Found:
-    if tidy := tidy_table(rows, path):
-        yield from tidy_squares(*tidy)
-    else:
-        yield "", "", square_from_rows(rows, path)
+def _in_rows(rows: list[Row], path: Path) -> Iterator[Candidate]:
+    try:
+        if tidy := tidy_table(rows, path):
+            yield from (Candidate(n, square, region) for n, region, square in tidy_squares(*tidy))
+        else:
+            yield Candidate("", square_from_rows(rows, path))
+    except InputError as error:
+        yield Candidate("", error)
 
 
-def _from_named(found: foreign.Named, path: Path, stem: str) -> list[RdmSet]:
-    return _gather(((name, "", square) for name, square in found), path, stem)
+def _checked_values(candidate: Candidate, path: Path, has_rivals: bool) -> Array:
+    label = " ".join(filter(None, (candidate.name, candidate.region)))
+    try:
+        return dissimilarities(candidate.square, f"{path} ({label})" if label else path)
+    except InputError as error:
+        if not (has_rivals and label):
+            raise
+        raise InputError(
+            f"{error} To use another RDM of this file than {label}, take it out with "
+            "`wuc model FILE --name NAME -o model.tsv`."
+        ) from error
 
 
-def _gather(found: Iterable[tuple[str, str, Square]], path: Path, stem: str) -> list[RdmSet]:
+def _gather(
+    candidates: Iterable[Candidate], path: Path, stem: str, wanted: str | None
+) -> list[RdmSet]:
+    chosen = choose(candidates, path, wanted)
+    has_rivals = len({candidate.name for candidate in chosen}) > 1
     by_name: dict[str, dict[str, RdmSet]] = {}
-    for name, region, square in found:
-        label = " ".join(filter(None, (name, region)))
-        values = dissimilarities(square, f"{path} ({label})" if label else path)
+    for candidate in chosen:
+        name, region = candidate.name, candidate.region
+        values = _checked_values(candidate, path, has_rivals)
         regions = by_name.setdefault(name, {})
         if (region or WHOLE_REGION) in regions:
             raise InputError(f"{path}: has two RDMs called {name}. Give each a name of its own.")
-        regions[region or WHOLE_REGION] = plain_rdms(name, square.names, values)
+        regions[region or WHOLE_REGION] = plain_rdms(name, candidate.square.names, values)
     if not by_name:
         raise InputError(f"{path}: holds no RDM. Give a square matrix or a condensed vector.")
+    only_name = wanted if wanted and named(chosen, wanted) else stem
     return [
         replace(
             first := next(iter(regions.values())),
-            name=stem if len(by_name) == 1 else name,
+            name=name if has_rivals else only_name,
             path=path,
             regions=tuple(regions),
             distances=np.concatenate([rdms.distances for rdms in regions.values()]),
@@ -150,14 +181,14 @@ def _gather(found: Iterable[tuple[str, str, Square]], path: Path, stem: str) -> 
     ]
 
 
-def _read_text(path: Path, stem: str) -> list[RdmSet]:
+def _read_text(path: Path, stem: str, wanted: str | None) -> list[RdmSet]:
     sidecar = sidecar_of(path)
     provenance = read_json(sidecar) if sidecar.is_file() else {}
     ours = "format_version" in provenance
     if ours:
         stored.check_version(provenance, sidecar)
         _check_kind(provenance, path)
-    found = _gather(_in_rows(read_rows(path), path), path, stem)
+    found = _gather(_in_rows(read_rows(path), path), path, stem, None if ours else wanted)
     if not ours or "arrays" not in provenance or len(found) > 1:
         return found
     return [_with_sidecar(found[0], provenance, path, sidecar)]

@@ -79,7 +79,8 @@ def _hdf5_bytes(rdms: RdmSet, record: dict[str, Any]) -> bytes:
     with h5py.File(buffer, "w", libver="v108") as root:
         root["dissimilarities"] = rdms.distances
         unbiased = rdms.errors[0].estimator == "unbiased" and record["kind"] == "rdm"
-        root.attrs["dissimilarity_measure"] = "crossnobis" if unbiased else "squared euclidean"
+        measure = "crossnobis" if unbiased else "squared euclidean"
+        root.attrs["dissimilarity_measure"] = record["settings"].get("stated_measure", measure)
         root.attrs["wuc"] = json_text(_sidecar(rdms, record))
         root.create_group("descriptors")["sigma_k"] = rdms.sigma_k
         describe(root.create_group("rdm_descriptors"), "name", rdms.regions)
@@ -90,7 +91,9 @@ def _hdf5_bytes(rdms: RdmSet, record: dict[str, Any]) -> bytes:
 def stage_rdms(
     outputs: Outputs, rdms: RdmSet, paths: Sequence[Path], *, matrix: bool = False
 ) -> None:
-    record = rdms.provenance or provenance("rdm", {})
+    record = rdms.provenance
+    if "kind" not in record:  # read from another tool's file
+        record = provenance("rdm", record.get("settings", {}))
     sidecars = set()
     for path in paths:
         check_output(path, RDM_ENDINGS)
