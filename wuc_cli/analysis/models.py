@@ -1,15 +1,21 @@
 """Reading models, and matching them to the data's conditions by name."""
 
-from collections.abc import Collection, Sequence
+import shlex
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from wuc_cli.analysis.bias import with_bias_marked
 from wuc_cli.core.measures import MEASURES, PCM
 from wuc_cli.core.pairs import Array, reindex_pairs
 from wuc_cli.core.pcm import ROUNDING_EIGENVALUE, negative_share
 from wuc_cli.core.results import RdmSet, positions_of, with_conditions
 from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.io.other_subjects import warn_of_other_subjects
+from wuc_cli.io.paths import subject_of
 from wuc_cli.io.rdms.reading import read_rdms
 from wuc_cli.io.rdms.squares import check_count
 from wuc_cli.io.sources.options import select_names
@@ -52,11 +58,13 @@ class Data:
 
     `file_order` is the order that a model without names would follow, and None where the subjects
     differ in it. `spare` are conditions that a model may have though the data do not.
+    `order_by_timing` says that nobody chose the order: it is that of the first trials.
     """
 
     subjects: list[RdmSet]
     file_order: tuple[str, ...] | None
     spare: frozenset[str]
+    order_by_timing: bool = False
 
     @property
     def conditions(self) -> tuple[str, ...]:
@@ -78,11 +86,12 @@ def read_data(
 
     Without `report`, nothing is said of an assumed Σ_K, for uses to which it does not matter.
     """
-    subjects = gather_rdms(inputs)
+    subjects = with_bias_marked(gather_rdms(inputs))
     if report:
         _report_origins(subjects)
     named = next((rdms.conditions for rdms in subjects if rdms.labelled), model_names)
-    subjects = [rdms if rdms.labelled else _named_like(rdms, named) for rdms in subjects]
+    by_timing = any(is_order_by_timing(rdms.provenance.get("settings", {})) for rdms in subjects)
+    subjects = [rdms if rdms.labelled else _named_like(rdms, named, by_timing) for rdms in subjects]
     union = tuple(dict.fromkeys(name for rdms in subjects for name in rdms.conditions))
     longest = max((rdms.conditions for rdms in subjects), key=len)
     in_order = all((np.diff(positions_of(r.conditions, longest)) > 0).all() for r in subjects)
@@ -107,6 +116,35 @@ def read_data(
         [with_conditions(rdms, chosen) for rdms in subjects],
         longest if in_order and len(longest) == len(union) else None,
         frozenset(spare - set(chosen)),
+        by_timing,
+    )
+
+
+def is_order_by_timing(settings: Mapping[str, Any]) -> bool:
+    """Whether a result's conditions stand in the order of their first trials."""
+    if "order_from" in settings:
+        return bool(settings["order_from"] == "timing")
+    glm = settings.get("glm")  # results of wuc 1.0.0 have no `order_from`
+    return isinstance(glm, dict) and bool(glm) and not glm.get("order")
+
+
+def _say_order(rdms: RdmSet, order: Sequence[str], whose: str, by_timing: bool) -> None:
+    taken = f"{rdms.path or rdms.name}: names no conditions, so is taken to follow {whose} order"
+    if by_timing:
+        warn(
+            f"{taken}: {listing(order, 30)}. That order is an accident of which trials came first, "
+            f"so the scores are probably wrong. {_naming_cure(rdms)} Or give `--order names.txt` "
+            "to `wuc glm` or `wuc bids`."
+        )
+    else:
+        note(f"{taken}: {listing(order, 8)}.")
+
+
+def _naming_cure(rdms: RdmSet) -> str:
+    file = shlex.quote(str(rdms.path or "FILE"))
+    return (
+        "List its conditions in names.txt, one a line, and use the result of "
+        f"`wuc model {file} --conditions names.txt -o named.tsv`, with --name if it holds several."
     )
 
 
@@ -124,7 +162,7 @@ def _report_origins(subjects: list[RdmSet]) -> None:
         )
 
 
-def _named_like(rdms: RdmSet, names: Sequence[str] | None) -> RdmSet:
+def _named_like(rdms: RdmSet, names: Sequence[str] | None, by_timing: bool) -> RdmSet:
     if names is None:
         return rdms
     if len(names) != len(rdms.conditions):
@@ -132,9 +170,7 @@ def _named_like(rdms: RdmSet, names: Sequence[str] | None) -> RdmSet:
             f"{rdms.origin}: has {len(rdms.conditions)} conditions without names, but the other "
             f"files have {len(names)}. Label its rows and columns."
         )
-    note(
-        f"{rdms.path or rdms.name}: names no conditions, so is taken to follow {listing(names, 4)}."
-    )
+    _say_order(rdms, names, "the other files'", by_timing)
     return replace(rdms, conditions=tuple(names))
 
 
@@ -150,11 +186,14 @@ def align_models(
     spare: Collection[str] = (),
     square: bool = False,
     lenient: bool = False,
+    order_by_timing: bool = False,
 ) -> Models:
     """The models over `conditions`. With `lenient`, they may have any further conditions."""
     names, origins, rows = [], [], []
     for model in models:
         own = model.conditions if model.labelled else _implied_names(model, conditions, file_order)
+        if not model.labelled:
+            _say_order(model, own, "the data's", order_by_timing)
         absent = [name for name in conditions if name not in own]
         extra = sorted(set(own) - set(conditions) - set(spare), key=own.index)
         if absent or (extra and not lenient):
@@ -192,14 +231,10 @@ def _implied_names(
     if file_order is None:
         raise InputError(
             f"{model.origin}: names no conditions, and the RDMs differ in their order, so it "
-            "cannot follow theirs. Label its rows and columns."
+            f"cannot follow theirs. {_naming_cure(model)}"
         )
     for order in (file_order, [name for name in file_order if name in conditions]):
         if len(order) == len(model.conditions):
-            note(
-                f"{model.path or model.name}: names no conditions, so is taken to follow the "
-                f"data's order: {listing(order, 8)}."
-            )
             return tuple(order)
     raise InputError(
         f"{model.origin}: has {counted(len(model.conditions), 'condition')}, but the data have "
@@ -226,6 +261,8 @@ def read_data_and_models(
     """The data, and each group of model files matched to them; an empty group has no models."""
     read = [gather_rdms(group) if as_list(group) else [] for group in groups]
     data = read_data(rdms, named_conditions([model for group in read for model in group]), select)
+    for group in read:
+        warn_of_borrowed_models(group, [_subject_path(subject) for subject in data.subjects])
     return data, [
         align_models(
             group,
@@ -234,9 +271,25 @@ def read_data_and_models(
             spare=data.spare,
             square=square,
             lenient=bool(select),
+            order_by_timing=data.order_by_timing,
         )
         for group in read
     ]
+
+
+def warn_of_borrowed_models(models: Sequence[RdmSet], data_paths: Sequence[Path]) -> None:
+    """Warn of models that are named after one subject, and meet the data of another."""
+    for path in dict.fromkeys(model.path for model in models if model.path):
+        warn_of_other_subjects(path, data_paths)
+
+
+def _subject_path(rdms: RdmSet) -> Path:
+    """A path that tells whose RDMs these are: their file with their name, or else an input."""
+    path = (rdms.path or Path()) / rdms.name
+    inputs = as_list(rdms.provenance.get("inputs") or ())
+    by_subject = {subject_of(Path(str(name))): Path(str(name)) for name in inputs}
+    by_subject.pop(None, None)
+    return path if subject_of(path) or len(by_subject) != 1 else by_subject.popitem()[1]
 
 
 def read_models_alone(inputs: RdmInputs, square: bool) -> Models:

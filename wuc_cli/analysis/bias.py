@@ -1,0 +1,59 @@
+"""Telling whether noise alone raises an RDM's distances, which misleads the cosines."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from wuc_cli.core.measures import MEASURES, PCM
+from wuc_cli.core.results import RdmSet
+from wuc_cli.errors import listing
+from wuc_cli.record import warn
+
+
+def with_bias_marked(subjects: Sequence[RdmSet]) -> list[RdmSet]:
+    """Data RDMs, with `suspect_files` in the settings of other tools' that are or may be biased."""
+
+    def settings(rdms: RdmSet) -> dict[str, Any]:
+        return dict(rdms.provenance.get("settings", {}))
+
+    def file(rdms: RdmSet) -> str:
+        return str(rdms.path or rdms.name)
+
+    # Crossvalidated distances scatter below 0 wherever two conditions hardly differ.
+    cleared = {file(rdms) for rdms in subjects if (rdms.distances < 0).any()}
+    suspects: dict[str | None, list[RdmSet]] = {}
+    for rdms in subjects:
+        is_ours, is_unbiased = (
+            "source" in settings(rdms),
+            settings(rdms).get("estimator") == "unbiased",
+        )
+        if not (is_ours or is_unbiased or file(rdms) in cleared):
+            suspects.setdefault(settings(rdms).get("stated_measure"), []).append(rdms)
+    marked = {}
+    for alike in suspects.values():
+        files = listing(dict.fromkeys(map(file, alike)), 3)  # so that one warning serves them all
+        for rdms in alike:
+            marks = {**settings(rdms), "suspect_files": files}
+            marked[rdms] = replace(rdms, provenance={**rdms.provenance, "settings": marks})
+    return [marked.get(rdms, rdms) for rdms in subjects]
+
+
+def warn_of_bias(origin: str, settings: Mapping[str, Any], methods: Sequence[str]) -> None:
+    cosines = [name for name in methods if name != PCM and not MEASURES[name].for_biased]
+    if not cosines:
+        return
+    origin, measure = settings.get("suspect_files", origin), settings.get("stated_measure")
+    cure = "a correlation, such as `--method whitened-pearson` of `wuc compare` or `wuc group`"
+    if settings.get("estimator") == "biased":
+        why = f" (its measure is {measure})" if measure else ""
+        warn(
+            f"{origin}: the distances are biased{why}, so noise alone raises them and "
+            f"{cosines[0]}, which can then rank models wrongly. Use {cure}."
+        )
+    elif "suspect_files" in settings:
+        warn(
+            f"{origin}: no distance is negative, and nothing says that they are "
+            "crossvalidated. If they are not, as with 1 − r or Euclidean distances, they are "
+            f"biased: noise alone raises {cosines[0]}, which can then rank models wrongly. "
+            f"In that case use {cure}."
+        )
