@@ -20,6 +20,7 @@ from wuc_cli.study.variants import (
     result_entities,
     space_entities,
     space_of,
+    unprocessed,
     without_combined_echoes,
 )
 
@@ -160,6 +161,12 @@ def _with_runs(
             raise InputError(f"{bare[0]}: has no confounds, but other runs do. Add them.")
     except InputError as error:
         return replace(subject, problem=str(error))
+    raw = matching(selection.dataset / subject.name, "func/*_bold.nii*", "ses-*/func/*_bold.nii*")
+    if absent := unprocessed(raw, bolds, selection):
+        warn(
+            f"{listing((path.name for path in absent), 4)}: left out, since {derivatives} has no "
+            "preprocessed version in this space."
+        )
     return replace(subject, runs=runs)
 
 

@@ -105,6 +105,21 @@ def _scan_of(bold: Path) -> tuple[str, ...]:
     return tuple(_plain(key, named.get(key, "")) for key in _SCAN_ENTITIES)
 
 
+def unprocessed(
+    raw_bolds: Sequence[Path], bolds: Sequence[Path], selection: Selection
+) -> list[Path]:
+    """The raw runs of the selection that none of the preprocessed `bolds` was made from."""
+    processed, tasks = set(map(_scan_of, bolds)), {entities(bold).get("task") for bold in bolds}
+    as_raw = replace(selection, space=None, filters=(*selection.filters, ("desc", (ABSENT,))))
+    return [
+        raw
+        for raw in raw_bolds
+        if entities(raw).get("task") in tasks
+        and is_selected(raw, as_raw)
+        and _scan_of(raw) not in processed
+    ]
+
+
 def without_combined_echoes(bolds: Sequence[Path]) -> list[Path]:
     """Single echoes are no runs where fMRIPrep has also combined them."""
     combined = {_scan_of(bold) for bold in bolds if "echo" not in entities(bold)}
