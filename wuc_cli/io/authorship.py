@@ -41,7 +41,7 @@ def written_by_wuc(path: Path) -> bool:
     """Whether the file is as wuc left it. Where that cannot be told, it is not."""
     if not path.is_file():
         return False
-    if path.parent.name == _STATE_FOLDER or (path.suffix == ".json" and record_kind(path)):
+    if _needs_no_listing(path, path):
         return True
     if not is_listed(path):
         return _looks_like_ours(path)
@@ -58,7 +58,7 @@ def enter_in_ledgers(contents: Mapping[Path, Path]) -> None:
     """List each path with the checksum of the file that is about to take its name."""
     lines: dict[Path, list[str]] = {}
     for path, content in contents.items():
-        if path.parent.name == _STATE_FOLDER or (path.suffix == ".json" and record_kind(content)):
+        if _needs_no_listing(path, content):
             continue
         lines.setdefault(path.parent, []).append(f"{_checksum(content)} {json.dumps(path.name)}")
     for folder, entries in lines.items():
@@ -80,6 +80,12 @@ def record_kind(path: Path) -> str | None:
     head = _start(path, _JSON_HEAD_BYTES).decode("latin-1")
     kind = re.search(r'"format_version".*?"kind": "([\w-]+)"', head[:200], re.DOTALL)
     return kind[1] if kind and re.search(r'"versions":\s*\{\s*"wuc"', head) else None
+
+
+def _needs_no_listing(path: Path, content: Path) -> bool:
+    """A record says itself that it is ours, and the stamps of `wuc bids` lie in our own folder."""
+    is_stamp = path.parent.name == _STATE_FOLDER
+    return path.suffix == ".json" and (is_stamp or record_kind(content) is not None)
 
 
 def _checksum(path: Path) -> str:

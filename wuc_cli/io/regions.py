@@ -38,7 +38,8 @@ def _read_for(grid: Grid, path: Path, what: str) -> tuple[Grid, Array]:
 def _values_on(grid: Grid, path: Path, own_grid: Grid, values: Array, resample: bool) -> Array:
     """The value at each of the data's voxels."""
     voxels = np.arange(grid.size)
-    if not resample or grid.step_to(own_grid) is not None or own_grid.affine is None:
+    is_same = grid.step_to(own_grid) is not None
+    if is_same or not resample or own_grid.affine is None or grid.affine is None:
         cure = "If both are in the same space, add --resample-mask; otherwise register it first."
         check_same_grid(own_grid, path, grid, "the data", cure)
         return values[grid.voxels_in(own_grid, voxels)]

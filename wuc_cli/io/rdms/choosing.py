@@ -36,7 +36,8 @@ def choose(candidates: Iterable[Candidate], path: Path, wanted: str | None) -> l
     candidates = list(candidates)
     if wanted and (matches := named(candidates, wanted)):
         return matches
-    kept, others = [], []
+    kept: list[Candidate] = []
+    others: list[Candidate] = []
     for candidate in candidates:
         is_other = candidate.incidental and not _resembles_rdm(candidate)
         (others if is_other else kept).append(candidate)

@@ -95,28 +95,32 @@ def squares_in(
     """What may be an RDM in an array, a dict of arrays, or MATLAB's nested structs and cells."""
     if _is_numeric(value):
         incidental = not (declared or "rdm" in name.lower())
-        try:
-            matrices = split_array(value, f"{path} ({name})" if name else path)
-        except InputError as error:
-            yield Candidate(name, error, incidental=incidental)
-            return
-        # A colour picture is a stack of three squares, of which one may be flat.
-        is_picture = value.dtype == np.uint8 and value.ndim == 3 and value.shape[2] in (3, 4)
-        is_picture = is_picture and any(np.diag(matrix).any() for matrix in matrices)
-        for own, matrix in zip(_numbered(name, len(matrices)), matrices, strict=True):
-            if is_picture and incidental:
-                yield Candidate(name, InputError(f"{path}: {name} is a picture."), incidental=True)
-                continue
-            try:
-                yield Candidate(own, _labelled(matrix, conditions, path), incidental=incidental)
-            except InputError as error:
-                unrelated = incidental and bool(np.diag(matrix).any())
-                yield Candidate(own, error, incidental=unrelated)
+        yield from _squares_in_array(value, path, name, conditions, incidental)
     elif isinstance(value, list):
         for own, item in zip(_numbered(name, len(value)), value, strict=True):
             yield from squares_in(item, path, own, conditions)
     elif isinstance(value, dict):
         yield from _squares_in_fields(value, path, name, conditions)
+
+
+def _squares_in_array(
+    array: Array, path: Path, name: str, conditions: list[str] | None, incidental: bool
+) -> Iterator[Candidate]:
+    origin = f"{path} ({name})" if name else path
+    try:
+        matrices = split_array(array, origin)
+        # One colour of a picture may be flat, and pass for an RDM, so all are judged together.
+        has_colours = array.dtype == np.uint8 and array.ndim == 3 and array.shape[2] in (3, 4)
+        if has_colours and any(np.diag(matrix).any() for matrix in matrices):
+            raise InputError(f"{origin}: is a picture. Give a square matrix of dissimilarities.")
+    except InputError as error:
+        yield Candidate(name, error, incidental=incidental)
+        return
+    for label, matrix in zip(_numbered(name, len(matrices)), matrices, strict=True):
+        try:
+            yield Candidate(label, _labelled(matrix, conditions, path), incidental=incidental)
+        except InputError as error:
+            yield Candidate(label, error, incidental=incidental and bool(np.diag(matrix).any()))
 
 
 def _squares_in_fields(
@@ -140,7 +144,8 @@ def _squares_in_fields(
     if unusable:
         note(f"{path}: {listing(unusable)} cannot be an RDM by its shape, and is left out.")
     for key, value in fields.items():
-        if key in unusable or key in lists or not (_is_numeric(value) or isinstance(value, list)):
+        is_nested = isinstance(value, list) and _names(value) is None
+        if key in unusable or not (_is_numeric(value) or is_nested):
             continue
         try:
             named = conditions or _names_for(key, lists, path)
