@@ -22,7 +22,7 @@ from wuc_cli.io.grid import Grid
 from wuc_cli.io.image_writing import stage_image
 from wuc_cli.io.outputs import Outputs, check_folder
 from wuc_cli.io.run_designs import read_sigma_k
-from wuc_cli.io.source_folder import FittedRun, SourceFolder
+from wuc_cli.io.source_folder import FittedRun, SourceFolder, check_source_folder
 from wuc_cli.io.table_writing import stage_table
 from wuc_cli.job import job
 from wuc_cli.record import provenance
@@ -88,6 +88,10 @@ def simulate_study(
         check_seed(seed)
         check_folder(folder, ("truth.tsv", "truth.json", "atlas.nii.gz", "atlas.tsv"))
         truth, sigma_k = read_truth(models, square_model, noise, [signal], [runs], [voxels])
+        folders = [folder / f"sub-{subject + 1:02d}" for subject in range(subjects)]
+        run_labels = [str(run + 1) for run in range(runs)]
+        for existing in filter(Path.exists, folders):
+            check_source_folder(existing, run_labels, residuals=bool(time_points), designs=False)
         names = [*truth.names] if len(truth.names) > 1 else [SIGNAL]
         names.append(NO_SIGNAL + "_" * (NO_SIGNAL in names))
         (nx, ny, nz), size = box_shape(voxels), len(truth.conditions)
@@ -104,13 +108,13 @@ def simulate_study(
                 rng = np.random.default_rng([seed, subject])
                 parts = [true_patterns(model_factor(m), voxels, 1, rng)[0] for m in truth.distances]
                 patterns = np.sqrt(signal) * np.hstack([*parts, np.zeros((size, voxels))])
-                writer = SourceFolder(outputs, folder / f"sub-{subject + 1:02d}", grid)
-                for run in range(runs):
+                writer = SourceFolder(outputs, folders[subject], grid)
+                for label in run_labels:
                     draws = sampler.draw((size + time_points,), rng)[:, members]
                     betas, residuals = patterns + mixing @ draws[:size], draws[size:]
                     writer.add(
                         FittedRun(
-                            label=str(run + 1),
+                            label=label,
                             voxels=members,
                             conditions=truth.conditions,
                             betas=betas,
