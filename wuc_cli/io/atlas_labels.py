@@ -83,7 +83,7 @@ def _from_named_columns(rows: list[Row], path: Path) -> Names | None:
                 continue
             table = table_from_rows(rows, path, [index, name])
             is_plain = (index, name) == ("index", "name")
-            if is_plain or is_number(table.texts(index, allow_empty=True)[0]):
+            if is_plain or any(map(is_number, table.texts(index, allow_empty=True))):
                 if not is_plain:
                     note(f"{path}: its column `{index}` numbers the regions that `{name}` names.")
                 indices = table.matrix([table.position(index)], finite=True)[:, 0]
@@ -92,7 +92,7 @@ def _from_named_columns(rows: list[Row], path: Path) -> Names | None:
 
 
 def _is_index(cell: str) -> bool:
-    return re.fullmatch(r"[0-9]{1,10}(\.0*)?", cell) is not None
+    return re.fullmatch(r"[0-9]{1,10}(\.\d*)?([eE]\+?\d\d?)?", cell) is not None
 
 
 def _words(row: Row) -> list[str]:
