@@ -1,10 +1,13 @@
 """`wuc compare`: scores of model RDMs."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from wuc_cli.analysis.caveats import repeat_caveats
 from wuc_cli.analysis.models import (
     Data,
     Models,
@@ -14,11 +17,12 @@ from wuc_cli.analysis.models import (
     read_data_and_models,
 )
 from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.measures import MEASURES, PCM, Scorer, column_name
+from wuc_cli.core.measures import MEASURES, PARTIAL, PCM, Scorer, column_name
 from wuc_cli.core.pairs import Array, moment_to_distances
 from wuc_cli.core.pcm import PcmScorer
-from wuc_cli.core.permutation import is_exhaustive, permutation_p
+from wuc_cli.core.permutation import is_exhaustive, permutation_p, smallest_p
 from wuc_cli.core.results import RdmSet, Table
+from wuc_cli.core.sigma_k_check import as_measured
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.job import job
 from wuc_cli.record import note, provenance, warn
@@ -37,28 +41,33 @@ def compare_rdms(
     square_model: bool = False,
     select: Sequence[str] = (),
     permutations: int = 0,
+    alpha: float = 0.05,
     seed: int = 0,
     threads: int | None = None,
 ) -> Table:
     """Score each model on each RDM and region: `rdm region model`, then a column a method.
 
+    The partial WUC says whether a model explains structure, and the WUC which model is best.
     `controls` are partialled out of both sides. With `permutations`, each method also gets a
-    one-sided p, in a column that ends in `_p`.
+    one-sided p, in a column that ends in `_p`; a warning says where that cannot reach `alpha`.
     """
     with job(threads):
         check_range("--permutations", permutations, 0, MAX_RESAMPLES)
+        check_range("--alpha", alpha, 1e-9, 0.5)
         check_seed(seed)
         names = checked_methods(methods)
         data, (own, confounds) = read_data_and_models(
             rdms, [models, controls], square_model, select
         )
         check_methods(names, own, bool(confounds.names))
+        floors = {}
         if permutations:
             _check_permutations(data, names, permutations)
+            floors = _report_smallest_p(data, own, permutations, seed, alpha)
         _report_cells(data, own, names)
-        partial = confounds.distances if confounds.names else None
+        nuisance = confounds.distances if confounds.names else None
         tables = parallel_map(
-            lambda subject: _score(subject, own, names, partial, permutations, seed), data.subjects
+            lambda subject: _score(subject, own, names, nuisance, permutations, seed), data.subjects
         )
         rows = [
             (subject.name, region, model, *values[:, i, j].tolist())
@@ -69,8 +78,8 @@ def compare_rdms(
         if undefined := sum(np.isnan(row[3:]).any() for row in rows):
             note(
                 f"There is n/a in {counted(int(undefined), 'row')}: a score is undefined for under "
-                "3 conditions, an empty or all-zero RDM, a correlation with constant distances, or "
-                "a model that the controls explain."
+                "3 conditions, an empty or all-zero RDM, a correlation or partial WUC with equal "
+                "distances, or a model that the controls explain."
             )
         columns = [column_name(name) for name in names]
         columns += [f"{column}_p" for column in columns] if permutations else []
@@ -83,19 +92,28 @@ def compare_rdms(
             "seed": seed,
             "rdms": {rdms.name: rdms.provenance.get("settings", {}) for rdms in data.subjects},
         }
-        return Table(("rdm", "region", "model", *columns), rows, provenance("scores", settings))
+        settings |= {"alpha": alpha, "smallest_p": floors}
+        table = Table(("rdm", "region", "model", *columns), rows, provenance("scores", settings))
+        return _with_new_default_last(table) if names == list(DEFAULT_METHODS) else table
 
 
-def check_methods(methods: Sequence[str], models: Models, partial: bool = False) -> None:
+def _with_new_default_last(table: Table) -> Table:
+    """Scripts count on the places of the default columns that came before the partial WUC."""
+    new = [i for i, name in enumerate(table.columns) if name.startswith(column_name(PARTIAL))]
+    reordered = itemgetter(*(i for i in range(len(table.columns)) if i not in new), *new)
+    return Table(reordered(table.columns), list(map(reordered, table.rows)), table.provenance)
+
+
+def check_methods(methods: Sequence[str], models: Models, controlled: bool = False) -> None:
     if not models.names:
         raise InputError("No model is given. Give at least one with --model.")
     if PCM in methods:
         check_euclidean(models, "PCM")
     unfit = [name for name in methods if name == PCM or MEASURES[name].formula]
-    if partial and unfit:
+    if controlled and unfit:
         raise InputError(
             f"--control cannot be partialled out of {listing(unfit)}. "
-            "Use wuc, a Pearson or Spearman correlation, cosine or cka."
+            "Use wuc, wuc-partial, a Pearson or Spearman correlation, cosine or cka."
         )
 
 
@@ -123,7 +141,22 @@ def _score(
         if PCM in methods:
             scores = np.insert(scores, methods.index(PCM), _pcm(rdms, rows, models, errors), axis=0)
         if permutations:
-            p = permutation_p(data, models.distances, errors, methods, controls, permutations, seed)
+            test = partial(
+                permutation_p,
+                models=models.distances,
+                controls=controls,
+                n_permutations=permutations,
+                seed=seed,
+            )
+            p = np.empty(scores.shape)
+            fitting = [rdms.noise_sigma_k(row) is None for row in rows]
+            if any(fitting):
+                p[:, fitting] = test(data[fitting], errors=errors, methods=methods)
+            # A Σ_K from the runs' deviations would bias every whitened score but the partial one.
+            stand_ins = [PARTIAL if MEASURES[m].whitening == "own" else m for m in methods]
+            for index in np.flatnonzero(np.logical_not(fitting)):
+                measured = as_measured(errors, rdms.noise_sigma_k(rows[index]))
+                p[:, [index]] = test(data[[index]], errors=measured, methods=stand_ins)
             scores = np.concatenate([scores, p])
         parts.append(scores)
         order += rows
@@ -148,14 +181,47 @@ def _check_permutations(data: Data, methods: list[str], permutations: int) -> No
         raise InputError("--permutations does not apply to pcm. Choose another --method.")
     if is_exhaustive(len(data.conditions), permutations):
         note(f"With {len(data.conditions)} conditions, all their orders are tried.")
-    note("The permutation test assumes that the conditions' noise is exchangeable (Σ_K ∝ I).")
+    note("The permutation test assumes that the conditions' noise is exchangeable once whitened.")
+    if "wuc-vs-equal" in methods:
+        note(
+            "wuc_vs_equal_p only repeats wuc_p, since relabelling leaves equal distances as they "
+            "are. To ask whether a model explains structure beyond them, read wuc_partial_p."
+        )
     for rdms in data.subjects:
         errors = rdms.errors[0]
         variances = moment_to_distances(errors.sigma_k)[errors.estimable]
-        if len(variances) and (
-            variances.max() > _UNEVEN_NOISE * variances.min() or not errors.complete
-        ):
-            warn(f"{rdms.origin}: its conditions differ in their noise, so p is approximate.")
+        uneven = len(variances) and variances.max() > _UNEVEN_NOISE * variances.min()
+        if "noise_sigma_k" in rdms.arrays:
+            note(
+                f"{rdms.origin}: where its runs contradict the assumed Σ_K, the p of each whitened "
+                "method is that of the partial WUC under the Σ_K that they show."
+            )
+            uneven = uneven or any(MEASURES[name].whitening != "own" for name in methods)
+        if (uneven or not errors.complete) and methods != [PARTIAL]:
+            warn(
+                f"{rdms.origin}: its conditions differ in their noise, so p is approximate. "
+                "Rely on that of --method wuc-partial, which allows for this."
+            )
+
+
+def _report_smallest_p(
+    data: Data, models: Models, permutations: int, seed: int, alpha: float
+) -> dict[str, float]:
+    """Each model's smallest p, in the subject where it is largest."""
+    held = {rdms.errors[0].held.tobytes(): rdms.errors[0].held for rdms in data.subjects}
+    floors = {
+        name: max(smallest_p(model, own, permutations, seed) for own in held.values())
+        for name, model in zip(models.names, models.distances, strict=True)
+    }
+    stated = {name: f"{floor:.2g} for {name}" for name, floor in floors.items()}
+    note(f"The smallest p that the permutations can give is {listing(stated.values())}.")
+    if unreachable := [stated[name] for name, floor in floors.items() if floor > alpha]:
+        warn(
+            f"Even a perfect fit cannot reach p ≤ {alpha:g}: the smallest p is "
+            f"{listing(unreachable)}. There are too few permutations, or too few orders of the "
+            "conditions change the model. Test it over subjects with `wuc group`."
+        )
+    return floors
 
 
 def _report_cells(data: Data, models: Models, methods: list[str]) -> None:
@@ -166,6 +232,13 @@ def _report_cells(data: Data, models: Models, methods: list[str]) -> None:
         absent = np.isnan(rdms.distances)
         if (absent.any(1) & ~absent.all(1)).any():
             note(f"{rdms.origin}: lacks some cells; models are scored on the others.")
+    warn_of_data(data, methods)
+
+
+def warn_of_data(data: Data, methods: Sequence[str]) -> None:
+    """Say all that can mislead these methods in these subjects' RDMs."""
+    repeat_caveats({rdms.origin: rdms.provenance for rdms in data.subjects})
+    for rdms in data.subjects:
         warn_of_estimator(rdms.origin, rdms.provenance.get("settings", {}), methods)
 
 
@@ -174,7 +247,7 @@ def warn_of_estimator(origin: str, settings: Mapping[str, Any], methods: Sequenc
     cosines = [name for name in methods if name != PCM and not MEASURES[name].for_biased]
     if settings.get("estimator") == "biased" and cosines:
         warn(f"{origin}: the distances are biased, so noise alone raises them and {cosines[0]}.")
-    if settings.get("sigma_k_from") == "data" and "wuc-vs-equal" in methods:
+    if settings.get("sigma_k_from") == "data" and {"wuc-vs-equal", PARTIAL} & set(methods):
         note(
             "Σ_K from the data holds signal too. Where that is strong, it changes how models "
             "compare with equal distances; a design's Σ_K does not."

@@ -5,7 +5,7 @@ from typing import get_args
 
 import numpy as np
 
-from wuc_cli.analysis.compare import warn_of_estimator
+from wuc_cli.analysis.compare import warn_of_data
 from wuc_cli.analysis.models import Data, Models, RdmInputs, read_data_and_models
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
 from wuc_cli.core import fitting
@@ -37,6 +37,7 @@ def fit_components(
 
     `wuc_cv` is the WUC of the whole sum on held-out subjects or conditions, and `contribution` is
     how much such a WUC falls without that component, when equal distances may stand in for it.
+    The rows are not for a t test; `compare_group` tests a sum of `components`.
     """
     with job(threads):
         check_range("--ridge", ridge, 0, 1e6)
@@ -47,8 +48,12 @@ def fit_components(
         check_components(models, settings)
         data = with_shared_regions(data)
         cv = _chosen_cv(data, cv)
-        for subject in data.subjects:
-            warn_of_estimator(subject.origin, subject.provenance.get("settings", {}), ["wuc"])
+        warn_of_data(data, ["wuc"])
+        note(
+            "These rows describe the fit, and are not for a t test: weights are chosen to fit, and "
+            "crossvalidated scores depend on one another. To test the sum, use `wuc group --fit`; "
+            "to test one component, use the partial WUC with the others as --control."
+        )
         by_region = parallel_map(
             lambda region: _fit_region(data, region, models, settings, cv, seed), data.regions
         )

@@ -29,7 +29,7 @@ from wuc_cli.io.regions import Regions, read_atlas, read_masks
 from wuc_cli.io.sources.recognition import read_first_level
 from wuc_cli.job import job
 from wuc_cli.record import note, provenance, warn
-from wuc_cli.settings import Paths, RdmSettings, RegionSettings, Source
+from wuc_cli.settings import SIGMA_K_KEYWORDS, Paths, RdmSettings, RegionSettings, Source
 from wuc_cli.threads import parallel_map
 
 
@@ -99,8 +99,13 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool) -> RdmSet:
     _report_failures(level, list(regions), n_voxels, estimates, settings)
     report_misfits(
         level.origin,
-        {region_in_words(name): e and e.misfit for name, e in zip(regions, estimates, strict=True)},
-        "The tests of --stats and --permutations allow for it.",
+        {
+            region_in_words(name): e.misfit if e else None
+            for name, e in zip(regions, estimates, strict=True)
+        },
+        "The tests of --stats and --permutations allow for it."
+        if settings.sigma_k in SIGMA_K_KEYWORDS
+        else "The tests of --stats allow for it, but permutation tests trust your file.",
     )
     nothing = RegionEstimate(np.full(count_pairs(len(level.conditions)), np.nan), patterns.errors)
     if settings.sigma_k == "data":

@@ -55,7 +55,7 @@ class RunSamples:
             fit = fit_runs(patterns, errors, runs)
             projected, noise_trace = fit.mean @ fit.deviations.T, sums.traces[1] / sums.dof
             moment = projected @ projected.T / fit.dof - noise_trace * fit.mean_covariance
-            cells = pairs_within(errors.present[list(runs)].any(0))
+            cells = pairs_within(errors.present[list(runs)].sum(0) > 0)
             self._signals.append(SignalSample(moment_to_distances(moment), cells))
 
     def statistics(

@@ -16,7 +16,7 @@ from wuc_cli.core.patterns import Patterns, VoxelNoise
 from wuc_cli.core.pcm import sufficient_statistics
 from wuc_cli.core.sigma_k import errors_from_data
 from wuc_cli.core.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
-from wuc_cli.settings import RdmSettings
+from wuc_cli.settings import SIGMA_K_KEYWORDS, RdmSettings
 
 
 @dataclass(frozen=True)
@@ -101,10 +101,12 @@ def estimate_region(
             samples.add(checked, range(patterns.errors.n_runs))
     estimate.arrays["shrinkage"] = shrinkage
     misfit = None if settings.sigma_k == "data" else sigma_k_misfit(checked, patterns.errors)
-    if misfit and misfit.sigma_k is not None:
-        estimate.arrays["noise_sigma_k"] = misfit.sigma_k
+    # A Σ_K from the user's own file is not overruled.
+    measured = misfit.sigma_k if misfit and settings.sigma_k in SIGMA_K_KEYWORDS else None
+    if measured is not None:
+        estimate.arrays["noise_sigma_k"] = measured
     if samples:
-        estimate.arrays.update(samples.statistics(estimate_by, misfit.sigma_k if misfit else None))
+        estimate.arrays.update(samples.statistics(estimate_by, measured))
     return replace(estimate, misfit=misfit)
 
 

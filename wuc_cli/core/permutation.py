@@ -34,6 +34,17 @@ def _orders(held: Array, n_permutations: int, seed: int) -> Iterator[Array]:
         yield orders
 
 
+def smallest_p(model: Array, held: Array, n_permutations: int, seed: int) -> float:
+    """The p of a perfect fit: the share of the relabellings that leave the model as it is."""
+    (first, second), square = pair_indices(len(held)), to_square(model)
+    tolerance = _TIE * np.nanmax(np.abs(model))
+    alike = [
+        np.isclose(square[orders[:, first], orders[:, second]], model, 0, tolerance, True).all(1)
+        for orders in _orders(held, n_permutations, seed)
+    ]
+    return float(np.concatenate(alike).mean())
+
+
 def permutation_p(
     data: Array,
     models: Array,

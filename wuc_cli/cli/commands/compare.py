@@ -21,11 +21,16 @@ def compare(
     permutations: Annotated[
         int, option(o.TESTS, "Test each score by permuting the conditions this often.", metavar="N")
     ] = 0,
+    alpha: o.Alpha = 0.05,
     output: o.TableOutput = None,
     report: o.Report = None,
     seed: o.Seed = 0,
 ) -> None:
-    """Score model RDMs against data RDMs."""
+    """Score model RDMs against data RDMs.
+
+    The column wuc_partial says whether a model explains structure beyond the fact that the
+    conditions differ. The column wuc says which model is best.
+    """
     from wuc_cli.analysis.compare import compare_rdms
     from wuc_cli.io.rdms.reading import read_rdms
 
@@ -40,6 +45,7 @@ def compare(
         square_model=square_model,
         select=select or (),
         permutations=permutations,
+        alpha=alpha,
         seed=seed,
     )
     if page:

@@ -26,7 +26,10 @@ def fit(
     output: o.TableOutput = None,
     seed: o.Seed = 0,
 ) -> None:
-    """Fit RDMs as weighted sums of component models."""
+    """Fit RDMs as weighted sums of component models.
+
+    The rows describe the fit, and are not for a t test. To test the sum, use wuc group --fit.
+    """
     from wuc_cli.analysis.fit import fit_components
 
     check_table_output(output)

@@ -82,7 +82,7 @@ class SphereEstimator:
         if self._summed:
             products = self._patterns.products(spheres, errors.estimator == "unbiased")
             return SphereRdms(mean_of_products(products, errors))
-        samples = self._tests and SphereSamples(errors, self._tests, spheres.counts)
+        samples = SphereSamples(errors, self._tests, spheres.counts) if self._tests else None
         estimate_by: Callable[[ErrorStructure], Array]
         if self._by_run_pair:
             by_pair = self._products_by_run_pair(self._by_run_pair, spheres, samples)
