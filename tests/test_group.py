@@ -23,7 +23,10 @@ GROUP = "group sub-*.npz --model a.tsv b.tsv"
 
 @pytest.fixture
 def subjects(wuc, rng):
-    """Seven subjects with their own Σ_K and order of conditions; their scores on models a and b."""
+    """Seven subjects with their own Σ_K and order of conditions; their scores.
+
+    These are the WUC of a, b and equal distances, and the partial WUC of a and b.
+    """
     features, scores = rng.normal(size=(6, 3)), []
     models = [pdist(features, "sqeuclidean"), random_model(6, rng)]
     for name, model in zip("ab", models, strict=True):
@@ -39,6 +42,7 @@ def subjects(wuc, rng):
         )
         distances, v = textbook.crossnobis(betas), textbook.dense_v(sigma_k)
         scores.append([textbook.whitened_cosine(distances, m, v) for m in (*models, np.ones(15))])
+        scores[-1] += [textbook.partial_cosine(distances, m, v) for m in models]
     return np.array(scores)
 
 
@@ -58,7 +62,8 @@ def flips(values, alternative):
 )
 def test_each_subject_has_their_own_v_and_tests_equal_scipys(wuc, subjects, test, oracle):
     wuc(GROUP, "-o g --test", test)
-    models, (pair,), (a, b, equal) = read_tsv("g/models.tsv"), read_tsv("g/pairs.tsv"), subjects.T
+    models, (pair,) = read_tsv("g/models.tsv"), read_tsv("g/pairs.tsv")
+    a, b, equal, *partial = subjects.T
     assert list(models[0])[:7] == [
         "region",
         "model",
@@ -68,7 +73,7 @@ def test_each_subject_has_their_own_v_and_tests_equal_scipys(wuc, subjects, test
         "ceiling_lower",
         "ceiling_upper",
     ]
-    assert list(pair) == ["region", "model_a", "model_b", "difference", "t", "p", "p_adjusted"]
+    assert " ".join(pair) == "region model_a model_b difference t p p_adjusted df ci_lower ci_upper"
     assert_allclose(
         [numbers(models, "mean"), numbers(models, "sem")],
         [[a.mean(), b.mean()], stats.sem([a, b], 1)],
@@ -77,6 +82,17 @@ def test_each_subject_has_their_own_v_and_tests_equal_scipys(wuc, subjects, test
     assert_allclose(
         numbers(models, "p_vs_equal"), [oracle(x - equal, "greater").pvalue for x in (a, b)]
     )
+    assert_allclose(numbers(models, "mean_partial"), np.mean(partial, 1))
+    assert_allclose(numbers(models, "p_partial"), [oracle(x, "greater").pvalue for x in partial])
+    for name in ("p", "p_partial", "p_vs_equal", "p_vs_ceiling"):
+        holm = adjusted(numbers(models, name), "holm")
+        assert_allclose(numbers(models, f"{name}_adjusted"), holm)
+    for row, values in zip([*models, pair], (a, b, a - b), strict=True):
+        expected = stats.ttest_1samp(values, 0)
+        assert_allclose(
+            [float(row[name]) for name in ("t", "df", "ci_lower", "ci_upper")],
+            [expected.statistic, expected.df, *expected.confidence_interval()],
+        )
     assert_allclose(float(pair["p"]), oracle(a - b, "two-sided").pvalue)
     assert float(models[0]["ceiling_lower"]) < float(models[0]["ceiling_upper"])
 

@@ -2,21 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from wuc_cli.analysis.compare import warn_of_estimator
+from wuc_cli.analysis.compare import warn_of_data
 from wuc_cli.analysis.fit import check_components
+from wuc_cli.analysis.group_tables import (
+    FITTED,
+    MODEL_COLUMNS,
+    MODEL_TESTS,
+    PAIR_COLUMNS,
+    RegionRows,
+    Row,
+    corrected,
+    region_rows,
+)
 from wuc_cli.analysis.models import Data, Models, RdmInputs, checked_methods, read_data_and_models
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
 from wuc_cli.core.fitting import FitSettings
-from wuc_cli.core.group_scores import EQUAL, LOWER_CEILING, Panel, interned
-from wuc_cli.core.group_tests import LEAST_CONDITIONS, Contrasts, estimate_contrasts
-from wuc_cli.core.inference import adjusted, known_mean
-from wuc_cli.core.measures import MEASURES, PCM
-from wuc_cli.core.pairs import count_pairs
+from wuc_cli.core.group_tests import LEAST_CONDITIONS
+from wuc_cli.core.measures import MEASURES, PARTIAL, PCM
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.paths import subject_of
@@ -25,15 +31,6 @@ from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance, warn
 from wuc_cli.settings import GroupSettings, check_range
 from wuc_cli.threads import parallel_map
-
-FITTED = "fitted"
-_MODEL_COLUMNS = (
-    *("region", "model", "mean", "sem", "p", "ceiling_lower", "ceiling_upper", "n"),
-    *("mean_vs_equal", "p_vs_equal", "p_vs_equal_adjusted", "p_vs_ceiling"),
-)
-_PAIR_COLUMNS = ("region", "model_a", "model_b", "difference", "t", "p", "p_adjusted")
-
-Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -51,14 +48,6 @@ class GroupResult:
     predictions: Models
 
 
-@dataclass(frozen=True)
-class _RegionRows:
-    models: list[Row]
-    pairs: list[Row]
-    subjects: list[tuple[str, str, str, float]]
-    degenerate: int = 0
-
-
 def compare_group(
     rdms: RdmInputs,
     models: RdmInputs,
@@ -73,6 +62,7 @@ def compare_group(
 ) -> GroupResult:
     """Test the models over subjects, one `RdmSet` each, in every region.
 
+    `p_partial` tests whether a model explains structure, and `pairs` which model is better.
     A weighted sum of `components` joins them as the model `fitted`, each subject scored with the
     weights of the others.
     """
@@ -87,21 +77,20 @@ def compare_group(
         _check(data, fixed, parts, settings, fit)
         data = with_shared_regions(data)
         _report_gaps(data, fixed, parts)
-        for subject in data.subjects:
-            uses = [settings.method, *["wuc-vs-equal"] * (settings.method == "wuc")]
-            warn_of_estimator(subject.origin, subject.provenance.get("settings", {}), uses)
+        warn_of_data(data, [settings.method, PARTIAL])
         with Progress("Testing regions", len(data.regions)) as progress:
 
-            def test(region: str) -> _RegionRows:
-                rows = _test_region(data, region, fixed, parts, settings, fit)
+            def test(region: str) -> RegionRows:
+                rows = region_rows(data, region, fixed, parts, settings, fit)
                 progress.advance()
                 return rows
 
             regions = parallel_map(test, data.regions)
-        model_rows = _corrected([each.models for each in regions], "p_vs_equal", settings)
-        pair_rows = _corrected([each.pairs for each in regions], "p", settings)
+        model_rows = corrected([each.models for each in regions], MODEL_TESTS, settings)
+        pair_rows = corrected([each.pairs for each in regions], ["p"], settings)
         degenerate = max(each.degenerate for each in regions)
         _report_undefined(model_rows, degenerate, settings)
+        smallest_p, underpowered = _report_smallest_p(model_rows, pair_rows, len(regions), settings)
         used = {
             **asdict(settings),
             **asdict(fit),
@@ -110,17 +99,16 @@ def compare_group(
             "components": parts.names,
             "square_model": square_model,
             "degenerate_draws": degenerate,
-            "underpowered": _underpowered(
-                len(data.subjects), len(regions[0].models), len(regions), settings
-            ),
+            "underpowered": underpowered,
+            "smallest_p": smallest_p,
             "rdms": {each.name: each.provenance.get("settings", {}) for each in data.subjects},
         }
         record = provenance("group", used)
         scores = [row for each in regions for row in each.subjects]
         return GroupResult(
-            _table(_MODEL_COLUMNS, model_rows, record),
-            _table(_PAIR_COLUMNS, pair_rows, record),
-            Table(("rdm", "region", "model", "score"), scores, record),
+            _table(MODEL_COLUMNS, model_rows, record),
+            _table(PAIR_COLUMNS, pair_rows, record),
+            Table(("rdm", "region", "model", "score", "score_partial"), scores, record),
             record,
             data,
             fixed,
@@ -148,7 +136,7 @@ def _check(
     if settings.method == PCM or MEASURES[settings.method].above_equal:
         raise InputError(
             f"--method {settings.method} has no noise ceiling. Use wuc, whose table also has the "
-            "test against equal distances, or another cosine or correlation."
+            "tests against equal distances, or another cosine or correlation."
         )
     by_conditions = settings.test in ("bootstrap-conditions", "bootstrap-both")
     if len(data.conditions) < LEAST_CONDITIONS + by_conditions:
@@ -194,81 +182,31 @@ def _report_gaps(data: Data, fixed: Models, parts: Models) -> None:
             warn(f"The subjects' RDMs differ in {key}: {listing(sorted(values))}.")
 
 
-def _test_region(
-    data: Data, region: str, fixed: Models, parts: Models, settings: GroupSettings, fit: FitSettings
-) -> _RegionRows:
-    names = [*fixed.names, *[FITTED] * bool(parts.names)]
-    pairs = list(combinations(range(len(names)), 2))
-    found = list(region_rdms(data, region))
-    model_rows: list[Row] = [{"region": region, "model": name, "n": len(found)} for name in names]
-    pair_rows: list[Row] = [
-        {"region": region, "model_a": names[a], "model_b": names[b]} for a, b in pairs
-    ]
-    if len(found) < 2:
-        return _RegionRows(model_rows, pair_rows, [])
-    members, distances, errors = zip(*found, strict=True)
-    predictions = (
-        each.distances.reshape(-1, count_pairs(len(data.conditions))) for each in (fixed, parts)
-    )
-    panel = Panel(
-        np.array(distances),
-        interned(errors),
-        next(predictions),
-        next(predictions),
-        MEASURES[settings.method],
-        fit,
-    )
-    everyone = np.ones((1, len(members)))
-    scores = panel.scores(everyone)[0]
-    tests = [t for m in range(len(names)) for t in ((m, None), (m, EQUAL), (LOWER_CEILING, m))]
-    estimates, degenerate = estimate_contrasts(panel, scores, Contrasts([*tests, *pairs]), settings)
-    lower = float(known_mean(scores[:, LOWER_CEILING]))
-    upper = float(known_mean(panel.ceiling(everyone, leave_out=False)[0]))
-    mean, greater = estimates.mean.tolist(), estimates.greater.tolist()
-    for row, index in zip(model_rows, range(0, len(tests), 3), strict=True):
-        row.update(mean=mean[index], sem=float(estimates.error[index]), p=greater[index])
-        row.update(ceiling_lower=lower, ceiling_upper=upper, p_vs_ceiling=greater[index + 2])
-        row.update(mean_vs_equal=mean[index + 1], p_vs_equal=greater[index + 1])
-    for index, row in enumerate(pair_rows, len(tests)):
-        row.update(
-            difference=mean[index], t=float(estimates.t[index]), p=float(estimates.two_sided[index])
-        )
-    for row, own in zip(model_rows, np.isnan(scores).T, strict=False):
-        row["n"] = int((~own).sum())
-        if 0 < row["n"] < len(own):
-            lost = (data.subjects[m].name for m, gone in zip(members, own, strict=True) if gone)
-            warn(f"{listing(lost)}: has an undefined score in {region}, and is left out of it.")
-    subjects = [
-        (data.subjects[member].name, region, name, float(own[column]))
-        for member, own in zip(members, scores, strict=True)
-        for column, name in enumerate(names)
-    ]
-    return _RegionRows(model_rows, pair_rows, subjects, int(degenerate.max()))
-
-
-def _corrected(regions: list[list[Row]], column: str, settings: GroupSettings) -> list[Row]:
-    rows = [row for region in regions for row in region]
-    for family in regions if settings.correct_over == "region" else [rows]:
-        p = adjusted(np.array([row.get(column, np.nan) for row in family]), settings.correction)
-        for row, value in zip(family, p.tolist(), strict=True):
-            row[f"{column}_adjusted"] = value
-    return rows
-
-
-def _underpowered(n_subjects: int, n_models: int, n_regions: int, settings: GroupSettings) -> bool:
-    """Whether a test of signs has too few outcomes for any two models to differ, once corrected."""
+def _report_smallest_p(
+    models: list[Row], pairs: list[Row], n_regions: int, settings: GroupSettings
+) -> tuple[float | None, bool]:
+    """The smallest one-sided p of a test of signs, and whether correction puts it above alpha."""
     if settings.test not in ("wilcoxon", "sign-flip"):
-        return False
-    outcomes = 2 ** (n_subjects - 1) if n_models > 1 else 2**n_subjects
-    outcomes = min(outcomes, settings.resamples) if settings.test == "sign-flip" else outcomes
-    family = max(count_pairs(n_models), 1) * (n_regions if settings.correct_over == "all" else 1)
-    least = (family if settings.correction == "holm" else 1) / outcomes
+        return None, False
+    n_subjects = min((row["n"] for row in models if row["n"] > 1), default=2)
+    most = settings.resamples if settings.test == "sign-flip" else 2**1000
+    one_sided, two_sided = (1 / min(2**count, most) for count in (n_subjects, n_subjects - 1))
+    note(
+        f"With {n_subjects} subjects, the smallest p of --test {settings.test} is "
+        f"{one_sided:.2g} one-sided and {two_sided:.2g} two-sided, before correction."
+    )
+    least = max(one_sided, two_sided * bool(pairs))
+    if settings.correction == "holm":
+        families = n_regions if settings.correct_over == "region" else 1
+        least = max(one_sided * len(models), two_sided * len(pairs)) / families
     if least > settings.alpha:
+        more = ", more --resamples" * (most < 2**n_subjects)
         warn(
             f"With {n_subjects} subjects, --test {settings.test} cannot give a corrected p under "
-            f"{min(least, 1):.2g}, whatever the data. Use --test t, or fewer models."
+            f"{min(least, 1):.2g} in every family of tests, whatever the data. Use --test t{more}, "
+            "or fewer models."
         )
-    return bool(least > settings.alpha)
+    return one_sided, bool(least > settings.alpha)
 
 
 def _report_undefined(rows: list[Row], degenerate: int, settings: GroupSettings) -> None:
@@ -279,7 +217,11 @@ def _report_undefined(rows: list[Row], degenerate: int, settings: GroupSettings)
             "and left out: too few distinct conditions or subjects, or a model without variation."
         )
     tested = [row for row in rows if "mean" in row]
-    if MEASURES[settings.method].for_biased and all(np.isnan(r["mean_vs_equal"]) for r in tested):
-        note("A correlation with equal distances is undefined, so that test is n/a.")
+    if all(np.isnan(row["mean_vs_equal"]) for row in tested):
+        note(f"Equal distances have no score by {settings.method}, so the lead over them is n/a.")
+    elif any(row["p_vs_equal"] == row["p_partial"] < 1 for row in tested):
+        note("p_vs_equal is never put below p_partial, since noise alone gives a small lead.")
+    if flat := dict.fromkeys(row["model"] for row in tested if np.isnan(row["mean_partial"])):
+        note(f"The partial WUC is n/a for {listing(flat)}: its distances are all equal.")
     if untestable := dict.fromkeys(row["model"] for row in tested if np.isnan(row["p"])):
         warn(f"p is n/a for {listing(untestable)}: its score is undefined, or does not vary.")

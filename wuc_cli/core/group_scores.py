@@ -8,7 +8,8 @@ import numpy as np
 
 from wuc_cli.core.error_structure import ErrorStructure
 from wuc_cli.core.fitting import FitSettings, Moments, scores_over_subjects
-from wuc_cli.core.measures import Measure, unit_scale
+from wuc_cli.core.measures import MEASURES, PARTIAL, Measure, unit_scale
+from wuc_cli.core.metric_vectors import MetricVectors
 from wuc_cli.core.pairs import Array, contrast_basis, reindex_pairs
 from wuc_cli.core.whitening import Whitener
 
@@ -16,23 +17,31 @@ EQUAL, LOWER_CEILING = -2, -1  # the last columns of a panel's scores
 
 
 @dataclass(frozen=True)
-class _Subject:
-    """On the subject's own cells: `solved` is the metric times the prepared data."""
+class _Scored:
+    """One subject under one measure. `data` lacks the `nuisance`, as any pool must."""
 
-    whitener: Whitener
-    prepared: Array
-    solved: Array
+    data: MetricVectors
+    nuisance: MetricVectors
     size: float
     scores: Array
     moments: Moments | None
 
 
 @dataclass(frozen=True)
+class _Subject:
+    """On the subject's own cells: under the panel's measure, and under the partial WUC."""
+
+    whitener: Whitener
+    main: _Scored
+    partial: _Scored
+
+
+@dataclass(frozen=True)
 class Panel:
     """Subjects' (S, D) RDMs, each with its own errors, and the (m, D) models to score.
 
-    The scores' columns are the models; the fitted sum of the `components`, if there are any; equal
-    distances; and the lower noise ceiling.
+    The scores' columns are the models, then the fitted sum of the `components` if there are any;
+    the same again under the partial WUC; equal distances; and the lower noise ceiling.
     """
 
     data: Array
@@ -41,6 +50,22 @@ class Panel:
     components: Array
     measure: Measure
     fit: FitSettings
+
+    def partial_column(self, column: int) -> int:
+        return column + len(self.models) + bool(len(self.components))
+
+    @property
+    def fitted_columns(self) -> dict[int, list[Moments | None]]:
+        """The columns of the fitted sum, each with every subject's moments."""
+        if not len(self.components):
+            return {}
+        subjects = [self._subjects.get(index) for index in range(len(self.data))]
+        return {
+            len(self.models): [s.main.moments if s else None for s in subjects],
+            self.partial_column(len(self.models)): [
+                s.partial.moments if s else None for s in subjects
+            ],
+        }
 
     @cached_property
     def _subjects(self) -> dict[int, _Subject]:
@@ -53,40 +78,51 @@ class Panel:
         subjects: dict[int, _Subject] = {}
         for (errors, cells), rows in groups.items():
             found = self._score(rows, Whitener(errors, np.frombuffer(cells, bool)))
-            subjects.update((row, each) for row, each in zip(rows, found, strict=True) if each.size)
+            subjects.update(
+                (row, each) for row, each in zip(rows, found, strict=True) if each.main.size
+            )
         return dict(sorted(subjects.items()))
 
     def _score(self, rows: list[int], whitener: Whitener) -> list[_Subject]:
-        cells, measure, n_rows = whitener.cells, self.measure, len(rows)
+        cells, measure = whitener.cells, self.measure
         fixed = np.vstack([self.models[:, cells], np.ones(cells.sum())])
         stacked = np.vstack(
             [unit_scale(self.data[rows][:, cells]), unit_scale(fixed), self.components[:, cells]]
         )
-        prepared = measure.prepare(stacked)
-        solved = measure.metric(whitener)(prepared)
-        gram = prepared @ solved.T
-        lengths = np.sqrt(np.maximum(np.diag(gram), 0))
-        models, parts = slice(n_rows, n_rows + len(fixed)), slice(n_rows + len(fixed), None)
-        if measure.formula:
-            scores = measure.formula(prepared[:n_rows], prepared[models])
-        else:
-            scale = np.outer(lengths[:n_rows], lengths[models])
-            scores = gram[:n_rows, models] / np.where(scale > 0, scale, np.nan)
-        # A fixed vector's length takes out the scale of Σ_K and the count of cells.
-        ones = np.ones(cells.sum())
-        yardstick = np.sqrt(ones @ measure.metric(whitener)(ones))
+        whitened = vectors = MetricVectors.of(stacked, whitener.solve)
+        equal = whitened[[len(rows) + len(self.models)]]
+        yardstick = equal
+        if (measure.prepare, measure.whitening) != (MEASURES[PARTIAL].prepare, "own"):
+            vectors = MetricVectors.of(measure.prepare(stacked), measure.metric(whitener))
+            yardstick = MetricVectors.of(equal.values, measure.metric(whitener))
+        nuisance = equal[: int(measure.beyond_equal)]
+        main = self._scored(vectors, nuisance, len(rows), measure, yardstick)
+        partial = self._scored(whitened, equal, len(rows), MEASURES[PARTIAL], equal)
+        return [_Subject(whitener, *both) for both in zip(main, partial, strict=True)]
+
+    def _scored(
+        self,
+        vectors: MetricVectors,
+        nuisance: MetricVectors,
+        n_subjects: int,
+        measure: Measure,
+        yardstick: MetricVectors,
+    ) -> list[_Scored]:
+        """The `yardstick`'s length takes the scale of Σ_K and the count of cells out of sizes."""
+        vectors, first_part = vectors.without(nuisance), n_subjects + len(self.models) + 1
+        data, models = vectors[:n_subjects], vectors[n_subjects:first_part]
+        formula, parts = measure.formula, vectors[first_part:]
+        scores = formula(data.values, models.values) if formula else data.cosines(models)
+        gram, products = parts.values @ parts.solved.T, data.values @ parts.solved.T
         return [
-            _Subject(
-                whitener,
-                prepared[row],
-                solved[row],
-                lengths[row] / yardstick,
+            _Scored(
+                data[row : row + 1],
+                nuisance,
+                float(np.sqrt(max(energy, 0) / yardstick.energies[0])),
                 scores[row],
-                Moments(gram[parts, parts], gram[row, parts], gram[row, row])
-                if len(self.components)
-                else None,
+                Moments(gram, products[row], energy) if len(gram) and energy > 0 else None,
             )
-            for row in range(n_rows)
+            for row, energy in enumerate(data.energies.tolist())
         ]
 
     @cached_property
@@ -94,7 +130,7 @@ class Panel:
         """(S, D): each RDM at length 1 in its own whitened space, NaN where it has no cell."""
         units = np.full(self.data.shape, np.nan)
         for index, subject in self._subjects.items():
-            units[index, subject.whitener.cells] = subject.prepared / subject.size
+            units[index, subject.whitener.cells] = subject.main.data.values[0] / subject.main.size
         return units
 
     def ceiling(self, weights: Array, *, leave_out: bool) -> Array:
@@ -124,30 +160,26 @@ class Panel:
         return scores
 
     def _against(self, subject: _Subject, pools: Array) -> Array:
+        data, metric = subject.main.data, self.measure.metric(subject.whitener)
         if self.measure.formula:
-            return self.measure.formula(pools, subject.prepared[None])[:, 0]
-        energies = np.vecdot(pools, self.measure.metric(subject.whitener)(pools))
-        energies *= subject.prepared @ subject.solved
-        return pools @ subject.solved / np.sqrt(np.where(energies > 0, energies, np.nan))
-
-    def fitted(self, weights: Array) -> Array:
-        """(B, S): each subject's score for the sum of components fitted to the others."""
-        rows = list(self._subjects)
-        moments = [subject.moments for subject in self._subjects.values() if subject.moments]
-        scores = np.full(weights.shape, np.nan)
-        for own, counts in zip(scores, weights[:, rows], strict=True):
-            own[rows] = scores_over_subjects(moments, self.fit, counts)
-        return scores
+            return self.measure.formula(pools, data.values)[:, 0]
+        return MetricVectors.of(pools, metric).without(subject.main.nuisance).cosines(data)[:, 0]
 
     def scores(self, weights: Array) -> Array:
         """(B, S, columns) for (B, S) counts of how often each subject is drawn."""
-        fixed = np.full((len(self.data), len(self.models) + 1), np.nan)
+        n_models, first_partial = len(self.models), self.partial_column(0)
+        scores = np.full((*weights.shape, 2 * first_partial + 2), np.nan)
         for index, subject in self._subjects.items():
-            fixed[index] = subject.scores
-        fixed = np.broadcast_to(fixed, (len(weights), *fixed.shape))
-        fitted = [self.fitted(weights)[..., None]] if len(self.components) else []
-        lower = self.ceiling(weights, leave_out=True)[..., None]
-        return np.concatenate([fixed[..., :-1], *fitted, fixed[..., -1:], lower], axis=-1)
+            scores[:, index, [*range(n_models), EQUAL]] = subject.main.scores
+            scores[:, index, first_partial : first_partial + n_models] = subject.partial.scores[:-1]
+        for column, moments in self.fitted_columns.items():
+            rows = [index for index, own in enumerate(moments) if own]
+            for batch, counts in zip(scores, weights[:, rows], strict=True):
+                batch[rows, column] = scores_over_subjects(
+                    list(filter(None, moments)), self.fit, counts
+                )
+        scores[..., LOWER_CEILING] = self.ceiling(weights, leave_out=True)
+        return scores
 
     @cached_property
     def _noise_parts(self) -> dict[ErrorStructure, tuple[Array, Array]]:

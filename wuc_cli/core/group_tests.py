@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wuc_cli.core import inference
+from wuc_cli.core.fitted_test import fitted_p
 from wuc_cli.core.group_scores import LOWER_CEILING, Panel
 from wuc_cli.core.inference import Estimates, known_mean, known_variance
 from wuc_cli.core.pairs import Array
@@ -32,7 +33,23 @@ def estimate_contrasts(
 ) -> tuple[Estimates, Array]:
     """The contrasts' tests, given the (S, columns) scores, and each one's degenerate draws."""
     if settings.test.startswith("bootstrap"):
-        return _bootstrap(panel, known_mean(contrasts.of(scores)), contrasts, settings)
+        estimates, degenerate = _bootstrap(
+            panel, known_mean(contrasts.of(scores)), contrasts, settings
+        )
+    else:
+        estimates = _over_subjects(panel, scores, contrasts, settings)
+        degenerate = np.zeros(len(contrasts.pairs), int)
+    greater = estimates.greater.copy()
+    for column, moments in panel.fitted_columns.items():
+        if (column, None) in contrasts.pairs and len(subjects := list(filter(None, moments))) > 1:
+            index = contrasts.pairs.index((column, None))
+            greater[index] = np.maximum(greater[index], fitted_p(subjects, panel.fit))
+    return replace(estimates, greater=greater), degenerate
+
+
+def _over_subjects(
+    panel: Panel, scores: Array, contrasts: Contrasts, settings: GroupSettings
+) -> Estimates:
     values = contrasts.of(_jackknifed(panel, scores))
     estimates = inference.t_test(values)
     if settings.test != "t":
@@ -42,7 +59,7 @@ def estimate_contrasts(
             found = inference.sign_flip_p(values, settings.resamples, settings.seed)
         greater, two_sided = (np.where(np.isnan(estimates.error), np.nan, p) for p in found)
         estimates = replace(estimates, greater=greater, two_sided=two_sided)
-    return estimates, np.zeros(len(contrasts.pairs), int)
+    return estimates
 
 
 def _jackknifed(panel: Panel, scores: Array) -> Array:
@@ -55,7 +72,7 @@ def _jackknifed(panel: Panel, scores: Array) -> Array:
     without = known_mean(panel.scores(1 - np.eye(size)), (1 - np.eye(size))[..., None], 1)
     pseudo = known_mean(scores) + (size - 1) * (known_mean(without) - without)
     scores = scores.copy()
-    for column in (LOWER_CEILING, *[len(panel.models)] * bool(len(panel.components))):
+    for column in (LOWER_CEILING, *panel.fitted_columns):
         if size > 2:
             scores[:, column] = np.where(np.isnan(scores[:, column]), np.nan, pseudo[:, column])
     return scores

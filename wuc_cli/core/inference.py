@@ -19,6 +19,14 @@ class Estimates:
     t: Array
     greater: Array
     two_sided: Array
+    dof: Array
+
+    def intervals(self, alpha: float) -> Array:
+        """(tests, 2) two-sided confidence intervals at the level 1 − alpha."""
+        from scipy.special import stdtrit
+
+        margin = stdtrit(self.dof, 1 - alpha / 2) * self.error
+        return np.column_stack([self.mean - margin, self.mean + margin])
 
 
 def known_mean(values: Array, weights: Array | float = 1.0, axis: int = 0) -> Array:
@@ -43,7 +51,9 @@ def t_estimates(mean: Array, error: Array, dof: Array | int) -> Estimates:
     nothing = (np.abs(mean) <= _ROUNDING) & (error <= _ROUNDING)
     t = np.where(nothing, 0, mean / np.where(error > _ROUNDING, error, np.nan))
     greater = np.where(nothing, 1, stdtr(dof, -t))
-    return Estimates(mean, error, t, greater, 2 * stdtr(dof, -np.abs(t)))
+    return Estimates(
+        mean, error, t, greater, 2 * stdtr(dof, -np.abs(t)), np.broadcast_to(dof, t.shape)
+    )
 
 
 def t_test(values: Array) -> Estimates:
