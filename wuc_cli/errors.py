@@ -1,6 +1,6 @@
 """The one error that users can mend, and the wording that messages share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -32,6 +32,12 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     shown = [str(name) for name in names]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(name if name.isprintable() else repr(name) for name in shown[:most]) + rest
+
+
+def in_words(names: Sequence[str], most: int = 6) -> str:
+    """`a, b and c`."""
+    shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most else list(names)
+    return " and ".join(filter(None, (", ".join(shown[:-1]), *shown[-1:])))
 
 
 def counted(count: int, noun: str) -> str:

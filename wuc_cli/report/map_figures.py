@@ -13,12 +13,6 @@ _SLICES, _COLUMNS = 12, 6
 _VIEWS = ("x", "y", "z")
 
 
-def peak_position(maps: Maps, name: str) -> list[float]:
-    """Where the map is highest, in millimetres."""
-    voxel = maps.voxels[[np.nanargmax(maps.values[name])]]
-    return list(maps.affine[:3] @ [*maps.grid.coordinates(voxel)[0], 1])
-
-
 def _mosaic(tiles: list[Array], n_columns: int, gap: int, fill: float) -> Array:
     """Equal (width, height) tiles as one picture, in rows from the top, each with a gap above."""
     padded = [

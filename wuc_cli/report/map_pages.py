@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.measures import method_title
+from wuc_cli.core.measures import PARTIAL, PARTIAL_Z, method_title
 from wuc_cli.core.results import Table
 from wuc_cli.errors import counted
 from wuc_cli.io.maps import Maps, score_map_name, stage_maps
 from wuc_cli.io.outputs import Outputs
-from wuc_cli.report.map_figures import peak_position, slices_figure
+from wuc_cli.report.map_figures import slices_figure
 from wuc_cli.report.methods import Methods, sigma_k_origin
 from wuc_cli.report.page import Page, Picture, cell_text
 from wuc_cli.report.style import styled
@@ -22,33 +22,46 @@ def _at(position: list[float]) -> str:
     return "(" + ", ".join(f"{value:.0f}" for value in position) + ") mm"
 
 
+def _shown_maps(maps: Maps) -> dict[str, tuple[str, str]]:
+    """Each map to draw, with what it shows and the label of its scale."""
+    settings = maps.provenance["settings"]
+    method = PARTIAL_Z if PARTIAL in settings["methods"] else settings["methods"][0]
+    shown = {
+        score_map_name(label, method): (
+            f"{method_title(method)} of the model {name}",
+            "z" if method == PARTIAL_Z else method_title(method),
+        )
+        for label, name in list(settings["models"].items())[:_MOST_MODELS]
+    }
+    shown["stat-meandistance"] = "mean distance between conditions", "mean distance"
+    if "stat-meandistancez" in maps.values:
+        shown["stat-meandistancez"] = "z of the mean distance", "z"
+    return shown
+
+
 def searchlight_report(maps: Maps) -> str:
     settings = maps.provenance["settings"]
     methods = Methods().spheres(settings).distances([settings])
     if settings["models"]:
         methods.comparison(settings["methods"], settings)
-    page = Page("Searchlight", maps.provenance, methods)
-    method = "wuc-vs-equal" if "wuc-vs-equal" in settings["methods"] else settings["methods"][0]
-    shown = {
-        score_map_name(label, method): (
-            f"The {method_title(method)} of model {name}",
-            method_title(method),
-        )
-        for label, name in list(settings["models"].items())[:_MOST_MODELS]
-    }
-    shown["stat-meandistance"] = "The mean distance between conditions", "mean distance"
+    page = Page("Searchlight", maps.provenance, methods, heading="Description")
+    page.findings.append(
+        f"These are one subject's maps of {counted(len(maps.voxels), 'sphere')}. They are not "
+        "tested, and pure noise also gives peaks and patches. To find where a model explains "
+        "structure, give every subject's z map to `wuc group-maps`."
+    )
     with styled():
-        for name, (subject, label) in shown.items():
+        for name, (subject, label) in _shown_maps(maps).items():
             values = maps.values[name]
             if np.isnan(values).all():
-                page.findings.append(f"{subject} is undefined in every sphere.")
+                page.findings.append(f"The {subject} is undefined in every sphere.")
                 continue
+            low, middle, high = map(cell_text, np.nanquantile(values, [0.05, 0.5, 0.95]).tolist())
             page.findings.append(
-                f"{subject} peaks at {cell_text(float(np.nanmax(values)))}, at "
-                f"{_at(peak_position(maps, name))}; its median is "
-                f"{cell_text(float(np.nanmedian(values)))}."
+                f"The {subject} has a median of {middle}, and lies between {low} and {high} in "
+                "90% of the spheres."
             )
-            page.pictures.append(Picture.of(slices_figure(maps, name, label), f"{subject}."))
+            page.pictures.append(Picture.of(slices_figure(maps, name, label), f"The {subject}."))
         counts = slices_figure(maps, "stat-nvoxels", "voxels")
         page.check_pictures.append(Picture.of(counts, "The number of voxels in each sphere."))
     page.findings.append("These are one subject's maps, untested; `wuc group-maps` tests a group.")
@@ -73,19 +86,26 @@ def group_maps_finding(maps: Maps) -> str:
         f"{'exceed ' + settings['minus'] if settings['paired'] else 'are above 0'}"
     )
     level = f"family-wise p ≤ {settings['alpha']:g}, by {settings['correction']}"
+    scope = " The correction is for all voxels of this one test, not for other models or maps."
     if not clusters:
         least = cell_text(float(np.nanmin(maps.values["stat-pfwe"])))
+        if settings["smallest_p"] > settings["alpha"]:
+            least += ", and no data could have given a significant one"
         return (
             f"In {settings['n_subjects']} subjects, no voxel shows that {claim} ({level}); the "
             f"smallest corrected p is {least}."
         )
     largest = clusters[0]
+    if settings["meaning"]:
+        scope = f" That is evidence that {settings['meaning']} in spheres around there.{scope}"
+    if settings["correction"] == "TFCE":
+        scope += " TFCE shows an effect somewhere in each cluster, not in every one of its voxels."
     return (
         f"In {settings['n_subjects']} subjects, {claim} in "
         f"{counted(sum(row['n_voxels'] for row in clusters), 'voxel')}, forming "
         f"{counted(len(clusters), 'cluster')} ({level}). The largest has "
         f"{counted(largest['n_voxels'], 'voxel')} and peaks at {_at([largest[a] for a in 'xyz'])}, "
-        f"with t = {cell_text(largest['peak_t'])}."
+        f"with t = {cell_text(largest['peak_t'])}.{scope}"
     )
 
 

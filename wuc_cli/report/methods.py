@@ -4,10 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from wuc_cli.core.measures import MEASURES, method_title
-from wuc_cli.errors import listing
+from wuc_cli.errors import in_words, listing
 from wuc_cli.version import __version__
 
 Settings = Mapping[str, Any]
@@ -47,6 +45,11 @@ _SIGMA_K_ORIGINS = {
     "data": "estimated from the patterns' second moment within runs",
     "file": "supplied as a file",
 }
+_DEFINITIONS = {
+    "wuc": "whitened unbiased cosine (WUC)",
+    "wuc-partial": "partial WUC (the whitened unbiased cosine after the model of equal distances "
+    "is projected out of data and model)",
+}
 _TESTS = {
     "t": "t-tests over subjects",
     "wilcoxon": "Wilcoxon signed-rank tests over subjects",
@@ -80,8 +83,8 @@ class Methods:
         return self
 
     def comparison(self, methods: Sequence[str], settings: Settings) -> "Methods":
-        titles = ", ".join(map(method_title, methods)).replace(
-            "WUC", "the whitened unbiased cosine (WUC)", 1
+        titles = in_words(
+            [f"the {_DEFINITIONS.get(name) or method_title(name)}" for name in methods], 20
         )
         squared = " Model distances were squared first." if settings.get("square_model") else ""
         self.sentences.append(f"RDMs were compared with the models by {titles}.{squared}")
@@ -98,31 +101,28 @@ class Methods:
             )
         return self
 
-    def group(self, settings: Settings) -> "Methods":
-        # A correlation with equal distances is undefined.
-        has_equal = MEASURES[settings["method"]].prepare(np.ones((1, 3))).any()
+    def group(self, settings: Settings, n_regions: int) -> "Methods":
         self.sentences.append(
-            f"In {len(settings['subjects'])} subjects, models were tested by "
-            f"{_TESTS[settings['test']].format(**settings)}: one-sided against 0"
-            f"{', against equal distances' * bool(has_equal)} and against the lower noise ceiling, "
-            "and two-sided against each other."
+            f"The tests were {_TESTS[settings['test']].format(**settings)}, in "
+            f"{len(settings['subjects'])} subjects. A model counted as explaining structure where "
+            "its partial WUC was above 0, one-sided. Scores were tested one-sided against 0 and "
+            "against the lower noise ceiling, and two-sided against each other."
         )
         if not settings["test"].startswith("bootstrap"):
             self.sentences.append(
                 "Leave-one-out scores entered the tests as jackknife pseudo-values."
             )
-        family = (
-            "within each region" if settings["correct_over"] == "region" else "over all regions"
-        )
-        correction = {"holm": "Holm's method", "fdr": "the false discovery rate"}.get(
-            settings["correction"]
+        correction = (
+            "the false discovery rate" if settings["correction"] == "fdr" else "Holm's method"
         )
         self.sentences.append(
-            f"Comparisons between models{' and with equal distances' * bool(has_equal)} were "
-            f"corrected by {correction}, {family}; the other tests were not."
-            if correction
-            else "No correction was made for multiple tests."
+            f"For the findings and figures, each of these families of tests was corrected by "
+            f"{correction}, over all models and regions."
         )
+        if settings["correction"] == "none":
+            self.sentences.append("The tables' p values are not corrected.")
+        elif settings["correct_over"] == "region" and n_regions > 1:
+            self.sentences.append("The tables' adjusted p values are corrected within each region.")
         self.sentences.append(
             "The noise ceiling (Nili et al., 2014) scored each subject against the mean of the "
             "RDMs, each scaled to length 1 in the measure's own space, with (upper) and without "
@@ -133,8 +133,16 @@ class Methods:
             ridge = f" with a ridge of {settings['ridge']:g}" if settings["ridge"] else ""
             self.sentences.append(
                 f"The fitted model was a {sign}weighted sum of {', '.join(settings['components'])}"
-                f"{ridge}, crossvalidated by leaving out one subject at a time."
+                f"{ridge}, crossvalidated by leaving out one subject at a time. Its tests "
+                "against 0 allowed for the choice of the weights."
             )
+        return self
+
+    def distance_tests(self) -> "Methods":
+        self.sentences.append(
+            "Distances were tested against 0, one-sided, by their variance without signal, which "
+            "was estimated from the runs."
+        )
         return self
 
     def spheres(self, settings: Settings) -> "Methods":

@@ -42,6 +42,7 @@ class Page:
     checks: dict[str, Table] = field(default_factory=dict)
     check_pictures: list[Picture] = field(default_factory=list)
     earlier_warnings: Sequence[str] = ()
+    heading: str = "Finding"  # only where a test was made
 
     def html(self) -> str:
         environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
@@ -58,9 +59,3 @@ def cell_text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}".replace("-", "−")
     return f"{value:,}" if type(value) is int else str(value)
-
-
-def in_words(names: Sequence[str], most: int = 6) -> str:
-    """`a, b and c`."""
-    shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most else list(names)
-    return " and ".join(filter(None, (", ".join(shown[:-1]), *shown[-1:])))

@@ -18,12 +18,11 @@ from wuc_cli.io.outputs import Outputs, check_output, named_by_user
 from wuc_cli.io.paths import ending
 from wuc_cli.job import job
 from wuc_cli.record import note
+from wuc_cli.report.group_findings import MOST_REGIONS, over_all_regions
 from wuc_cli.report.rdm_figures import draw_heat_map, draw_mds, draw_rdm, panel_inches
 from wuc_cli.report.score_figures import bar_inches, draw_group, draw_scores
 from wuc_cli.report.style import FIGURE_ENDINGS, figure_bytes, short, styled
 from wuc_cli.settings import GroupSettings, PathLike, PlotKind, as_list, check_choice
-
-MOST_REGIONS = 8
 
 
 def mean_rdm(data: Data, region: str) -> tuple[Array, str]:
@@ -57,6 +56,7 @@ def plot_rdms(
         group = scores = None
         if len(subjects) > 1:
             group = compare_group(subjects, found, settings, square_model=square_model)
+            group = over_all_regions(group) if settings.correction != "none" else group
         elif found:
             methods = [settings.method, "wuc-vs-equal"]
             scores = compare_rdms(subjects, found, methods, square_model=square_model)

@@ -35,7 +35,9 @@ def add_rdm_checks(page: Page, subjects: Sequence[RdmSet]) -> None:
             regions.append((rdms.name, region, *stored, negative, len(distances) - len(known)))
         earlier = rdms.provenance.get("warnings", ())
         warnings += [
-            f"{rdms.name}: {text}" for text in earlier if text not in page.provenance["warnings"]
+            f"{rdms.name}: {text}"
+            for text in earlier
+            if not any(text in said for said in page.provenance["warnings"])
         ]
     page.earlier_warnings = warnings
     page.checks["Runs, dropped voxels and Σ_K"] = Table(

@@ -94,6 +94,15 @@ def draw_group(axes: Axes, result: GroupResult, region: str) -> None:
             lower, upper, color=GREY, alpha=0.5, linewidth=0, zorder=0, label="noise ceiling"
         )
     _draw_equal(axes, rows[0]["mean"] - rows[0]["mean_vs_equal"])
+    starred = [i for i, row in enumerate(rows) if row["p_partial_adjusted"] <= settings["alpha"]]
+    if starred:
+        bottom, top = axes.get_ylim()
+        height = bottom - 0.03 * (top - bottom)
+        label = f"explains structure, p ≤ {settings['alpha']:g}"
+        axes.scatter(
+            starred, [height] * len(starred), 45, "black", marker="*", linewidths=0, label=label
+        )
+        axes.set_ylim(bottom - 0.08 * (top - bottom), top)
     pairs = [p for p in of_region(result.pairs, region) if p["p_adjusted"] <= settings["alpha"]]
     spans = [(names.index(pair["model_a"]), names.index(pair["model_b"])) for pair in pairs]
     if len(spans) <= _MOST_BRACKETS:

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from wuc_cli.core.inference import known_mean
-from wuc_cli.core.measures import column_name, method_title
+from wuc_cli.core.inference import adjusted, known_mean
+from wuc_cli.core.measures import PARTIAL, column_name, method_title
 from wuc_cli.core.pairs import Array
-from wuc_cli.core.results import RdmSet, Table
-from wuc_cli.errors import counted
+from wuc_cli.core.results import RdmSet, Table, region_in_words
+from wuc_cli.errors import counted, in_words
 from wuc_cli.io.rdms.writing import region_table
+from wuc_cli.report.group_findings import MOST_REGIONS
 from wuc_cli.report.methods import Methods
 from wuc_cli.report.page import Page, Picture, cell_text
-from wuc_cli.report.plot import MOST_REGIONS
 from wuc_cli.report.quality import add_rdm_checks
 from wuc_cli.report.rdm_figures import rdm_figures
 from wuc_cli.report.score_figures import bar_inches, draw_scores, of_region
@@ -37,88 +37,130 @@ def rdm_report(rdms: RdmSet) -> str:
     methods = Methods().distances([rdms.provenance["settings"]])
     page = Page(f"Distances of {rdms.name}", rdms.provenance, methods)
     means = known_mean(rdms.distances, axis=1)
+    tested = "mean_p" in rdms.arrays
+    p = adjusted(rdms.arrays["mean_p"], "holm") if tested else np.nan * means
     with styled():
-        for row in sorted(np.argsort(-means)[:MOST_REGIONS]):
+        for row in sorted(np.argsort(rdms.arrays["mean_p"] if tested else -means)[:MOST_REGIONS]):
             region = rdms.regions[row]
-            page.findings.append(_distance_finding(rdms, row, float(means[row])))
+            page.findings.append(_distance_finding(rdms, row, float(means[row]), float(p[row])))
             if not np.isnan(means[row]):
                 page.pictures += rdm_pictures(
                     rdms.distances[row], rdms.conditions, short(region), region
                 )
-    page.findings += more_regions(len(rdms.regions), "with the largest mean distance")
-    if "mean_p" not in rdms.arrays:
-        page.findings.append("No test was made; --stats tests each distance and their mean.")
+    chosen = "with the smallest p" if tested else "with the largest mean distance"
+    page.findings += more_regions(len(rdms.regions), chosen)
+    if not tested:
+        page.heading = "Description"
+        page.findings.append(
+            "No test was made, and noise alone gives distances above and below 0. With --stats, "
+            "each distance and their mean are tested."
+        )
+    else:
+        page.methods.distance_tests()
+        corrected = f" They are corrected by Holm's method for {len(p):,} regions." * (len(p) > 1)
+        page.findings.append(f"The p values are one-sided, and hold for this subject.{corrected}")
     page.tables["Regions"] = region_table(rdms)
     add_rdm_checks(page, [rdms])
     return page.html()
 
 
-def _distance_finding(rdms: RdmSet, row: int, mean: float) -> str:
-    region = rdms.regions[row]
+def _distance_finding(rdms: RdmSet, row: int, mean: float, p: float) -> str:
+    place = region_in_words(rdms.regions[row])
     if np.isnan(mean):
-        return f"{region} has no distances."
+        return f"There are no distances in {place}."
     text = (
-        f"In region {region}, the mean distance between the {len(rdms.conditions)} conditions is "
+        f"In {place}, the mean distance between the {len(rdms.conditions)} conditions is "
         f"{cell_text(mean)}"
     )
-    if "mean_p" in rdms.arrays:
-        p = float(rdms.arrays["mean_p"][row])
-        verdict = "the conditions differ" if p <= 0.05 else "no evidence that they differ"
-        text += f": {verdict} (p = {cell_text(p)}, uncorrected)"
+    if not np.isnan(p):
+        verdict = "the conditions differ" if p <= 0.05 else "there is no evidence that they differ"
+        text += f": {verdict} (p = {cell_text(p)})"
     return text + "."
 
 
 def scores_report(scores: Table, subjects: Sequence[RdmSet]) -> str:
     settings = scores.provenance["settings"]
-    method = settings["methods"][0]
-    methods = (
-        Methods()
-        .distances(list(settings["rdms"].values()))
-        .comparison(settings["methods"], settings)
-    )
-    page = Page("Model comparison", scores.provenance, methods)
-    regions = list(dict.fromkeys(scores.column("region")))
+    methods = Methods().distances(list(settings["rdms"].values()))
+    methods.comparison(settings["methods"], settings)
+    page = Page("Model comparison", scores.provenance, methods, scores_findings(scores))
+    if not _corrected_p(scores):
+        page.heading = "Description"
     with styled():
-        for region in regions[:MOST_REGIONS]:
-            page.findings.append(_score_finding(scores, region, method))
-            figure = Figure(bar_inches(len(set(scores.column("model")))))
-            draw_scores(figure.subplots(), scores, region, method)
-            page.pictures.append(
-                Picture.of(figure, f"{region}: each model's {method_title(method)}.")
-            )
-    page.findings += more_regions(len(regions), "first")
-    page.findings.append("The ranking is not a test; `wuc group` tests models against each other.")
+        for region in _shown_regions(scores):
+            for method in _leading_methods(scores):
+                figure = Figure(bar_inches(len(set(scores.column("model")))))
+                draw_scores(figure.subplots(), scores, region, method)
+                caption = f"Each model's {method_title(method)} in {region_in_words(region)}."
+                page.pictures.append(Picture.of(figure, caption))
     page.tables["Scores"] = scores
     add_rdm_checks(page, subjects)
     return page.html()
 
 
-def _score_finding(scores: Table, region: str, method: str) -> str:
-    rows = of_region(scores, region)
-    names = list(dict.fromkeys(row["model"] for row in rows))
+def _leading_methods(scores: Table) -> list[str]:
+    """The method that judges structure, and then, if it is another, the one that ranks models."""
+    methods = scores.provenance["settings"]["methods"]
+    return list(dict.fromkeys([PARTIAL if PARTIAL in methods else methods[0], methods[0]]))
 
-    def means(column: str) -> list[float]:
+
+def _corrected_p(scores: Table) -> dict[tuple[str, str], float]:
+    """By region and model, for one RDM's permutation tests; several RDMs need a group test."""
+    column = f"{column_name(_leading_methods(scores)[0])}_p"
+    if column not in scores.columns or len(set(scores.column("rdm"))) > 1:
+        return {}
+    keys = zip(scores.column("region"), scores.column("model"), strict=True)
+    return dict(zip(keys, adjusted(np.array(scores.column(column)), "holm").tolist(), strict=True))
+
+
+def _shown_regions(scores: Table) -> list[str]:
+    regions, least = list(dict.fromkeys(scores.column("region"))), dict[str, float]()
+    for (region, _), p in _corrected_p(scores).items():
+        least[region] = np.fmin(least.get(region, 1), p)
+    chosen = sorted(regions, key=lambda region: least.get(region, 1))[:MOST_REGIONS]
+    return [region for region in regions if region in chosen]
+
+
+def scores_findings(scores: Table) -> list[str]:
+    settings, p = scores.provenance["settings"], _corrected_p(scores)
+    n_regions = len(set(scores.column("region")))
+    findings = [_score_finding(scores, region, p) for region in _shown_regions(scores)]
+    findings += more_regions(n_regions, "with the smallest p" if p else "first")
+    if not p:
         return [
-            float(known_mean(np.array([r[column] for r in rows if r["model"] == n]))) for n in names
+            *findings,
+            "These scores describe the data, and some model scores highest even in pure noise. "
+            "`wuc group` tests models over subjects, and --permutations tests them in one.",
         ]
+    scope = "The p values come from permuting the conditions, and hold for this subject."
+    if len(p) > 1:
+        scope += f" They are corrected by Holm's method for {len(p):,} tests."
+    if min(settings["smallest_p"].values()) * len(p) > settings["alpha"]:
+        scope += " No result could have been significant with so few distinct permutations."
+    return [*findings, f"{scope} The ranking of the models is not tested; `wuc group` does that."]
 
-    values = means(column_name(method))
-    if np.isnan(values).all():
-        return f"In region {region}, no score is defined."
-    best, n_rdms = int(np.nanargmax(values)), len(rows) // len(names)
-    over = f", the mean of {counted(n_rdms, 'RDM')}" * (n_rdms > 1)
-    text = (
-        f"In region {region}, {names[best]} scores highest ({method_title(method)} "
-        f"{cell_text(values[best])}{over})."
-    )
-    if n_rdms == 1 and (column := f"{column_name(method)}_p") in scores.columns:
-        text += (
-            f" Permuting the conditions gives p = {cell_text(means(column)[best])}, uncorrected."
-        )
-    if values[best] <= 0:
-        text += " No model scores above 0, so there is no sign of any."
-    elif "wuc_vs_equal" in scores.columns:
-        lead = means("wuc_vs_equal")[best]
-        side = "above" if lead > 0 else "below"
-        text += f" Its WUC is {cell_text(abs(lead))} {side} that of equal distances."
-    return text
+
+def _score_finding(scores: Table, region: str, p: dict[tuple[str, str], float]) -> str:
+    rows, place = of_region(scores, region), region_in_words(region)
+    names, methods = list(dict.fromkeys(row["model"] for row in rows)), _leading_methods(scores)
+
+    def means(method: str) -> Array:
+        values = np.array([row[column_name(method)] for row in rows])
+        return known_mean(values.reshape(-1, len(names)))
+
+    ranked, judged = means(methods[-1]), means(methods[0])
+    if np.isnan(ranked).all():
+        return f"In {place}, no score is defined."
+    best, n_rdms = int(np.nanargmax(ranked)), len(rows) // len(names)
+    over = f", as the mean of {counted(n_rdms, 'RDM')}" * (n_rdms > 1)
+    values = [f"{method_title(m)} {cell_text(float(means(m)[best]))}" for m in reversed(methods)]
+    highest = f"the highest score is that of {names[best]} ({', '.join(values)}{over})."
+    if not p:
+        return f"In {place}, {highest}"
+    explaining = [
+        f"{name} ({method_title(methods[0])} {cell_text(score)}, p = {cell_text(p[region, name])})"
+        for name, score in zip(names, judged.tolist(), strict=True)
+        if p[region, name] <= scores.provenance["settings"]["alpha"]
+    ]
+    if not explaining:
+        return f"In {place}, there is no clear evidence that any model explains structure."
+    return f"In {place}, there is evidence of structure for {in_words(explaining)}; {highest}"

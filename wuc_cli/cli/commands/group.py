@@ -2,7 +2,7 @@ from pathlib import Path
 from typing import Annotated
 
 from wuc_cli.cli import options as o
-from wuc_cli.cli.console import check_table_output, print_table
+from wuc_cli.cli.console import check_table_output, deliver
 from wuc_cli.cli.declaring import option
 from wuc_cli.record import logger
 
@@ -29,17 +29,33 @@ def group(
         Path | None,
         option(
             o.OUTPUT,
-            "The folder for tables and report. By default, print the models' table.",
+            "The folder for the tables and the report, or a .tsv, .csv or .npz file for the "
+            "models' table alone. By default, that table is printed.",
             "--output",
             "-o",
-            metavar="DIR",
+            metavar="FILE|DIR",
         ),
     ] = None,
 ) -> None:
-    """Test models over subjects, in each region, and write a report."""
-    from wuc_cli.analysis.group import compare_group
+    """Test models over subjects, in each region, and write a report.
 
-    check_table_output(output and output / "models.tsv")
+    The column p_partial tests whether a model explains structure. The table of pairs tests which
+    model is better, by the WUC.
+    """
+    from wuc_cli.analysis.group import compare_group
+    from wuc_cli.io.outputs import check_folder
+    from wuc_cli.io.paths import ending
+    from wuc_cli.io.table_writing import RESULT_ENDINGS
+
+    is_table = output and not output.is_dir() and ending(output) in RESULT_ENDINGS
+    folder = None if is_table else output
+    if folder:
+        from wuc_cli.report.group_findings import group_findings
+        from wuc_cli.report.group_page import GROUP_FILES, write_group
+
+        check_folder(folder, GROUP_FILES)
+    else:
+        check_table_output(output)
     result = compare_group(
         rdms,
         model or (),
@@ -50,11 +66,9 @@ def group(
         square_model=square_model,
         select=select or (),
     )
-    if not output:
-        print_table(result.models)
+    if not folder:
+        deliver(result.models, output)
         return
-    from wuc_cli.report.group_page import group_findings, write_group
-
-    write_group(result, output)
-    for finding in (*group_findings(result), f"The report is {output / 'report.html'}"):
+    write_group(result, folder)
+    for finding in (*group_findings(result), f"The report is {folder / 'report.html'}"):
         logger.info("%s", finding, extra={"label": "result"})
