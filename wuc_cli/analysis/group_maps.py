@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.analysis.map_meaning import described_maps, meaning_of_maps
 from wuc_cli.core.inference import adjusted, known_mean, sign_flips
 from wuc_cli.core.map_tests import flip_test
 from wuc_cli.core.pairs import Array
@@ -55,6 +56,7 @@ def compare_group_maps(
         check_seed(seed)
         paths = expand(maps)
         others = _paired(paths, expand(minus))
+        meaning = meaning_of_maps(paths, others)
         least = len(paths) if min_subjects is None else min_subjects
         check_range("--min-subjects", least, 2, len(paths))
         grid, voxels, values = _read_maps(paths, others, mask)
@@ -72,11 +74,15 @@ def compare_group_maps(
             )
         flips = sign_flips(len(paths), permutations, seed)
         exhaustive = len(flips) == 2 ** len(paths)
-        if exhaustive:
-            note(f"All {len(flips):,} sign flips are used, so the smallest p is 1/{len(flips)}.")
-        if 1 / len(flips) > alpha:
-            warn(f"With {len(flips)} sign flips, no p can reach {alpha:g}.")
-        found = _test(values[:, tested], grid.coordinates(voxels[tested]), flips, tfce)
+        smallest_p = 1 / min(len(flips), 2 ** int(coverage.max()))
+        note(
+            f"{'All' if exhaustive else 'A sample of'} {len(flips):,} sign flips "
+            f"{'are' if exhaustive else 'is'} used, so the smallest p is 1/{1 / smallest_p:.0f}."
+        )
+        if smallest_p > alpha:
+            more = "subjects" if exhaustive else "--permutations"
+            warn(f"With {len(flips)} sign flips, no p can reach {alpha:g}. It takes more {more}.")
+        found = voxel_tests(values[:, tested], grid.coordinates(voxels[tested]), flips, tfce)
         if found["stat-p"].min() * len(flips) < 1.5 and found["stat-pfdr"].min() > alpha:
             note(f"No p can lie under 1/{len(flips)}, which is why no voxel passes the FDR.")
         results = {name: np.full(len(voxels), np.nan) for name in found}
@@ -84,8 +90,8 @@ def compare_group_maps(
             results[name][tested] = own
         used = {
             "n_subjects": len(paths),
-            "maps": _described(paths[0], "the maps"),
-            "minus": _described(others[0], "the second maps") if others else None,
+            "maps": described_maps(paths[0], "the maps"),
+            "minus": described_maps(others[0], "the second maps") if others else None,
             "paired": bool(others),
             "flips": len(flips),
             "exhaustive": exhaustive,
@@ -94,17 +100,12 @@ def compare_group_maps(
             "voxels_tested": int(tested.sum()),
             "alpha": alpha,
             "seed": seed,
+            "smallest_p": smallest_p,
+            "meaning": meaning,
         }
         record = provenance("group-maps", used)
         clusters = Table(_CLUSTER_COLUMNS, _clusters(grid, voxels, results, alpha), record)
         return Maps(grid, voxels, {**results, "stat-coverage": coverage}, record, clusters)
-
-
-def _described(path: Path, otherwise: str) -> str:
-    own = entities(path)
-    if "stat" not in own:
-        return otherwise
-    return f"the {own['stat']} maps" + (f" of {own['model']}" if "model" in own else "")
 
 
 def _paired(paths: list[Path], others: list[Path]) -> list[Path]:
@@ -125,11 +126,6 @@ def _paired(paths: list[Path], others: list[Path]) -> list[Path]:
     if None not in subjects and len(set(subjects)) < len(subjects):
         warn("Some subjects have several maps, but each map counts as a subject of its own.")
     if not others:
-        if entities(paths[0]).get("stat") == "wuc":
-            note(
-                "WUC is above 0 for almost any model wherever conditions differ. For evidence of "
-                "one model, test its wucvsequal maps, or a rival's with --minus."
-            )
         return others
     named = None not in subjects + theirs and len(set(subjects)) == len(subjects)
     if len(others) != len(paths) or (named and set(subjects) != set(theirs)):
@@ -174,7 +170,7 @@ def _read_maps(
     return grid, inside[covered], table
 
 
-def _test(values: Array, coordinates: Array, flips: Array, tfce: bool) -> dict[str, Array]:
+def voxel_tests(values: Array, coordinates: Array, flips: Array, tfce: bool) -> dict[str, Array]:
     with Progress("Sign flips", len(flips)) as progress:
         test = flip_test(values, flips, progress.advance)
     results = {

@@ -5,7 +5,7 @@ from wuc_cli.cli import options as o
 from wuc_cli.cli.declaring import argument, option
 from wuc_cli.record import logger
 
-EXAMPLE = "wuc group-maps maps/sub-*_model-faces_stat-wucvsequal_statmap.nii.gz -o group/faces"
+EXAMPLE = "wuc group-maps maps/sub-*_model-faces_stat-z_statmap.nii.gz -o group/faces"
 
 
 def group_maps(
@@ -33,11 +33,15 @@ def group_maps(
     ] = None,
     seed: o.Seed = 0,
 ) -> None:
-    """Test where subjects' maps are above 0, corrected for all voxels."""
+    """Test where subjects' maps are above 0, corrected for all voxels.
+
+    Give it a model's z maps from wuc searchlight, to find where the model explains structure.
+    """
     from wuc_cli.analysis.group_maps import compare_group_maps
     from wuc_cli.io.maps import check_prefix
 
-    check_prefix(output)
+    statistics = ["mean", "t", "p", "pfdr", "pfwe", "coverage", *["tfce"] * tfce]
+    check_prefix(output, [f"stat-{name}" for name in statistics], ["clusters.tsv", "report.html"])
     result = compare_group_maps(
         maps,
         minus or (),

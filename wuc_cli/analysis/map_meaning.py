@@ -1,0 +1,72 @@
+"""What a test of subjects' maps would show, judged by the names and records of their files."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from wuc_cli.analysis.caveats import repeat_caveats
+from wuc_cli.core.measures import MEASURES, PARTIAL_Z, PCM, method_title
+from wuc_cli.errors import InputError
+from wuc_cli.io.paths import entities
+from wuc_cli.io.text import read_json
+from wuc_cli.record import note, warn
+
+_TITLES = {
+    **{method.replace("-", ""): method_title(method) for method in (*MEASURES, PCM)},
+    PARTIAL_Z: "z",
+    "meandistance": "mean distance",
+    "meandistancez": "mean distance's z",
+}
+_ALWAYS_POSITIVE = "is above 0 for almost any model wherever the conditions differ"
+_FAULTS = {
+    **dict.fromkeys(("wuc", "cosine", "cka"), _ALWAYS_POSITIVE),
+    PCM: "is never below 0, even in pure noise",
+    "wucvsequal": "averages above 0 in pure noise, and below 0 for real but partial structure",
+}
+
+
+def described_maps(path: Path, otherwise: str) -> str:
+    named = entities(path)
+    if "stat" not in named:
+        return otherwise
+    title = _TITLES.get(named["stat"], named["stat"])
+    return f"the {title} maps" + (f" of {named['model']}" if "model" in named else "")
+
+
+def meaning_of_maps(paths: list[Path], minus: list[Path]) -> str | None:
+    """What it means if the maps are above 0, or exceed the others. Warns where that is unclear."""
+    repeat_caveats({str(path): _record_of(path) for path in (*paths, *minus)})
+    stat, model = (entities(paths[0]).get(key) for key in ("stat", "model"))
+    if stat == "meandistance" and not minus:
+        note("The mean distance is skewed. With --stats, the searchlight maps its z, which is not.")
+    if stat in ("meandistance", "meandistancez"):
+        return None if minus else "the conditions differ"
+    if stat not in _TITLES or (minus and entities(minus[0]).get("model") == model):
+        return None
+    if stat == PARTIAL_Z:
+        rival = f" more strongly than {entities(minus[0]).get('model')}" if minus else ""
+        return f"the model explains structure beyond equal distances{rival}"
+    better = paths[0].name.replace(f"stat-{stat}", f"stat-{PARTIAL_Z}")
+    cure = f"Test the z maps of the partial WUC instead, such as {better}."
+    if stat not in _FAULTS:
+        advise = warn if stat == "wucpartial" else note
+        advise(f"The {_TITLES[stat]} is skewed, so sign flips can find too much in noise. {cure}")
+    elif minus:
+        warn(
+            f"Wherever the conditions differ, the {_TITLES[stat]} favours the model that is closer "
+            "to equal distances. The better model is evidence of structure only where its own z "
+            f"maps, such as {better}, are significant too."
+        )
+    else:
+        warn(f"The {_TITLES[stat]} {_FAULTS[stat]}, so this test can mislead. {cure}")
+    return None
+
+
+def _record_of(path: Path) -> dict[str, Any]:
+    """The searchlight's record that lies beside a map, if there is one."""
+    prefix = re.split(r"(?:_model-[A-Za-z0-9]+)?_stat-[A-Za-z0-9]+_statmap", path.name)[0]
+    record = path.with_name(f"{prefix}.json")
+    with suppress(InputError):
+        return read_json(record) if record.is_file() else {}
+    return {}
