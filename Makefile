@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test test-lowest lint sample-data benchmarks paper reference clean
+.PHONY: demo test test-lowest lint sample-data benchmarks calibration paper reference clean
 
 demo: $(VENV)/.installed
 	$(BIN)/wuc demo wuc-demo
@@ -34,6 +34,9 @@ sample-data: $(VENV)/.installed
 
 benchmarks: $(VENV)/.installed-dev
 	set -e; for name in regions searchlight power group study; do $(BIN)/python -m benchmarks.$$name; done
+
+calibration: $(VENV)/.installed-dev
+	$(BIN)/python -m benchmarks.calibration
 
 # PAPER_MODELS is the folder with the paper's Model_*.mat files; see docs/paper.md.
 paper: $(VENV)/.installed

@@ -1,0 +1,54 @@
+"""The family-wise error of group maps, from patterns through the searchlight to the test."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from benchmarks.calibration.scenarios import EQUAL, HAXBY, MODELS, Scenario, model_distances
+from wuc_cli import RdmSettings, SphereSettings
+from wuc_cli.analysis.group_maps import voxel_tests
+from wuc_cli.core.inference import sign_flips
+from wuc_cli.core.searchlight.estimation import SphereEstimator
+from wuc_cli.core.searchlight.neighbours import Ball, cube_slots
+from wuc_cli.core.searchlight.results import SphereScorer
+
+N_CONDITIONS, N_SUBJECTS, SHAPE, N_FLIPS = 6, 16, (6, 6, 6), 200
+WARNED = "`group-maps --tfce` on `wucvsequal` maps, which gets a warning"
+
+
+def subject_maps(patterns, spheres, stats):
+    """(z or wuc-vs-equal, spheres, models), and the mean distance's z."""
+    estimator = SphereEstimator(
+        patterns, spheres, RdmSettings(), np.float32, False, lambda _: None, None, stats
+    )
+    rdms, models = estimator(slice(None)), model_distances(N_CONDITIONS)
+    scorer = SphereScorer(models, patterns.errors, ["z", "wuc-vs-equal"], len(spheres.counts))
+    return scorer(rdms, spheres.counts), rdms.mean_z
+
+
+def group_maps(truth, n_studies, rng):
+    """Each study's smallest corrected p, by (test, model)."""
+    scenario = Scenario(truth, N_CONDITIONS, SHAPE, 0.05)
+    places = scenario.coordinates()
+    ball = Ball(SphereSettings(radius="3vox" if truth == HAXBY else "2vox"), np.eye(3), (99,) * 3)
+    spheres = ball.neighbours(places, np.arange(len(places)), cube_slots(places))
+    found = defaultdict(list)
+    for study in range(n_studies):
+        stats = truth != EQUAL and study % 2 == 0  # these take several times as long
+        maps = [subject_maps(scenario.subject(rng), spheres, stats) for _ in range(N_SUBJECTS)]
+        z, above_equal = np.moveaxis([scores for scores, _ in maps], (1, 3), (0, 1))
+        flips = sign_flips(N_SUBJECTS, N_FLIPS, study)
+
+        def least_p(values, tfce, name="stat-pfwe", flips=flips):
+            return voxel_tests(np.array(values), places, flips, tfce)[name].min()
+
+        for name, values in zip(MODELS, z, strict=True):
+            found["`group-maps` on z, maximum t", name].append(least_p(values, False))
+            found["`group-maps --tfce` on z", name].append(least_p(values, True))
+        found["`group-maps` on z, FDR", MODELS[2]].append(least_p(z[2], False, "stat-pfdr"))
+        found["`group-maps --tfce --minus` on z", MODELS[2]].append(least_p(z[2] - z[0], True))
+        if stats:
+            mean_z = [values for _, values in maps]
+            found["`group-maps --tfce` on `meandistancez`", ""].append(least_p(mean_z, True))
+        found[WARNED, MODELS[0]].append(least_p(above_equal[0], True))
+    return {key: np.array(p) for key, p in found.items()}
