@@ -19,7 +19,8 @@ SHIPPED = {
     "info.txt": "left\n1 120 18 131 255\nright\n2 120 18 132 255\n",
     "eyes.lut": "1 0.47 0.07 0.51 left\n2 0.47 0.07 0.52 right\n",
     "LUT.txt": "#$Id: LUT.txt,v 1.7 $\n\n#No. Label Name:   R G B A\n\n0   Unknown   0 0 0 0\n"
-    "1   left   70  130 180 0\n# a remark\n2\tright   245 245\t245 0\n3   absent  1 2 3 0\n",
+    "1   left   70  130 180 0\n# a remark\n2\tright   245 245\t245 0  # was 3\n"
+    "3   absent  1 2 3 0\n3   twice  1 2 3 0\n",
     "aal.nii.txt": "1 left 2001\r\n2 right 2002\r\n\r\n",
     "codes.txt": "LG\tleft\t1\nRD\tright\t2\n",
     "snap.label": '0 0 0 0 0 0 0 "Clear Label"\n1 255 0 0 1 1 1 "left"\n2 0 255 0 1 1 1 "right"\n',

@@ -98,6 +98,8 @@ def _is_index(cell: str) -> bool:
 def _words(row: Row) -> list[str]:
     """Lookup tables mix tabs with runs of spaces, and quote names that hold a space."""
     cells = [cell for cell in row.cells if cell]
+    if remark := re.fullmatch(r"(\d.*(\s+\d+){4})\s+#.*", " ".join(cells)):
+        cells = [remark[1]]
     if not (re.match(r"\d+\s", cells[0]) or any(re.search(r"\s\d+\s+\d+$", c) for c in cells)):
         return cells
     return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', " ".join(cells))]
@@ -127,9 +129,14 @@ def _from_bare_rows(path: Path, in_atlas: Collection[int]) -> Names:
     for row, name in zip(rows, names, strict=True):
         if not name or not _is_index(row.cells[column]):
             raise InputError(f"{path}, line {row.line}: is not a number and a name. {_CURE}")
-    indices = [float(row.cells[column]) for row in rows]
-    note(f"{path}: has no header, and is read so that {indices[-1]:.0f} is {names[-1]}.")
-    return _numbered(indices, names, path)
+    pairs = [(float(row.cells[column]), name) for row, name in zip(rows, names, strict=True)]
+    # A number that comes twice does no harm where the atlas does not use it.
+    unused = {index: name for index, name in pairs if index not in in_atlas}
+    used = [(index, name) for index, name in pairs if index in in_atlas]
+    if used:
+        note(f"{path}: has no header, and is read so that {used[0][0]:.0f} is {used[0][1]}.")
+    pairs = [*used, *unused.items()]
+    return _numbered([index for index, _ in pairs], [name for _, name in pairs], path)
 
 
 def _count_known(rows: list[Row], column: int, in_atlas: Collection[int]) -> int:
