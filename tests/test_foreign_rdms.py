@@ -1,6 +1,7 @@
 """RDMs and models from elsewhere: their order, their subject, their bias, and what lies beside."""
 
 import json
+import shutil
 from pathlib import Path
 
 import h5py
@@ -12,7 +13,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import wuc_cli
 from tests.bids_study import FEATURES, NAMES, write_bids
-from tests.conftest import ROOT
+from tests.conftest import ROOT, SAMPLE
 from tests.studies import random_model, write_rows, write_square
 
 LETTERS = list("abcde")
@@ -41,6 +42,9 @@ def test_a_model_without_names_meets_an_order_that_nobody_chose(wuc):
         said = wuc(command, "--model bare.npy").err
         assert "warning: bare.npy: names no conditions, so is taken to follow the data's" in said
         assert f"{order}. That order is an accident" in said
+    spheres = "searchlight sub-01 --radius 1vox --noise none --method wuc --save-rdms spheres.npz"
+    for command in (spheres, "searchlight spheres.npz --method wuc"):
+        assert f"{order}. That order is" in wuc(command, "--model bare.npy -o maps").err
     cure = "model bare.npy --conditions names.txt -o named.tsv"
     wuc.refuses("group sub-0?.npz --model bare.npy", saying=["differ in their order", cure])
     wuc(cure)
@@ -71,6 +75,12 @@ def test_another_subjects_model_is_noticed(wuc, rng):
     command = "compare rdms/sub-02.tsv --model sub-02_ratings.tsv"
     assert "named after" not in wuc(command).err
     assert "named after sub-01" in wuc(command, "--control sub-01_ratings.tsv").err
+
+
+def test_another_subjects_model_in_a_searchlight(wuc):
+    model = shutil.copy(SAMPLE / "models/size.tsv", "sub-03_size.tsv")
+    said = wuc("searchlight", SAMPLE / "sub-01", "--radius 1vox --method wuc -o x -m", model).err
+    assert "is named after sub-03, but is used for sub-01." in said
 
 
 def save_rsatoolbox(path, distances, measure):

@@ -140,13 +140,18 @@ def test_a_run_that_stopped_between_two_files_can_be_repeated(wuc, inputs, monke
 
 
 def test_files_named_outright_are_replaced_and_leave_no_ledger(wuc, study):
-    names = ["r.tsv", "r.npz", "v.npz", "regions.csv", "r.html", "api.tsv", "api.npz"]
+    names = ["r.tsv", "r.npz", "v.npz", "regions.csv", "r.html", "spheres.npz"]
+    names += ["api.tsv", "api.npz", "api.svg"]
     for name in names:
         Path(name).write_text("mine")
     saved = "--save-v v.npz --save-regions regions.csv --report r.html"
     wuc("rdm", study.arguments, "-o r.tsv r.npz", saved)
     wuc_cli.write_table(wuc_cli.compare_rdms("r.npz", "model.tsv"), "api.tsv")
     wuc_cli.write_rdms(wuc_cli.read_rdms("r.npz")[0], "api.npz")
+    wuc_cli.plot_rdms("r.npz", "api.svg", kind="rdm")
+    source = wuc_cli.Source("run-*_betas.nii", conditions="conditions.txt")
+    spheres, settings = wuc_cli.SphereSettings(radius="1vox"), wuc_cli.RdmSettings(noise="none")
+    wuc_cli.run_searchlight(source, (), spheres, settings, save_rdms="spheres.npz")
     assert not [name for name in names if Path(name).read_bytes() == b"mine"]
     assert not Path(LEDGER).exists()
 
@@ -175,6 +180,9 @@ def test_the_demo_keeps_what_the_user_put_into_it(wuc, name):
     assert "did not write" in found.err
 
 
-def test_a_file_name_is_not_taken_for_a_folder(wuc, study):
+def test_a_file_name_is_not_taken_for_a_folder(wuc, inputs):
+    command = "group rdm-*.npz --model model.tsv"
+    wuc(command, "-o x.tsv")
+    assert Path("x.tsv").read_text() == wuc(command).out
     wuc.refuses("simulate --model model.tsv -o study.npz", saying=["is a folder", "such as study."])
     wuc("simulate --model model.tsv -o study")
