@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wuc_cli.analysis.bias import warn_of_bias
 from wuc_cli.analysis.caveats import repeat_caveats
 from wuc_cli.analysis.models import (
     Data,
@@ -244,9 +245,7 @@ def warn_of_data(data: Data, methods: Sequence[str]) -> None:
 
 def warn_of_estimator(origin: str, settings: Mapping[str, Any], methods: Sequence[str]) -> None:
     """Warn where the way in which distances were estimated can mislead these methods."""
-    cosines = [name for name in methods if name != PCM and not MEASURES[name].for_biased]
-    if settings.get("estimator") == "biased" and cosines:
-        warn(f"{origin}: the distances are biased, so noise alone raises them and {cosines[0]}.")
+    warn_of_bias(origin, settings, methods)
     if settings.get("sigma_k_from") == "data" and {"wuc-vs-equal", PARTIAL} & set(methods):
         note(
             "Σ_K from the data holds signal too. Where that is strong, it changes how models "

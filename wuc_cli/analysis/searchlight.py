@@ -73,7 +73,14 @@ def run_searchlight(
         loader = open_source(source, settings)
         level = loader.first_level
         aligned = searchlight_models(
-            models, level.conditions, level.unselected, names, square_model, bool(source.select)
+            models,
+            level.conditions,
+            level.unselected,
+            names,
+            square_model,
+            lenient=bool(source.select),
+            origin=level.origin,
+            order_by_timing=level.order_from == "timing",
         )
         sweep = Sweep(loader, spheres, PCM in names and bool(aligned.names), stats)
         slabs = sweep.plan(_budget(memory), len(aligned.names) * (len(names) + 1))

@@ -9,7 +9,14 @@ import numpy as np
 
 from wuc_cli.analysis.caveats import repeat_caveats
 from wuc_cli.analysis.compare import check_methods, warn_of_estimator
-from wuc_cli.analysis.models import Models, RdmInputs, align_models, gather_rdms
+from wuc_cli.analysis.models import (
+    Models,
+    RdmInputs,
+    align_models,
+    gather_rdms,
+    is_order_by_timing,
+    warn_of_borrowed_models,
+)
 from wuc_cli.core.error_structure import ErrorStructure
 from wuc_cli.core.measures import PARTIAL, PARTIAL_Z, PCM
 from wuc_cli.core.pairs import Array
@@ -33,11 +40,21 @@ def searchlight_models(
     unselected: Sequence[str],
     methods: Sequence[str],
     square: bool,
+    *,
     lenient: bool,
+    origin: Path,
+    order_by_timing: bool,
 ) -> Models:
     found = gather_rdms(inputs) if as_list(inputs) else []
+    warn_of_borrowed_models(found, [origin])
     models = align_models(
-        found, conditions, file_order=conditions, spare=unselected, square=square, lenient=lenient
+        found,
+        conditions,
+        file_order=conditions,
+        spare=unselected,
+        square=square,
+        lenient=lenient,
+        order_by_timing=order_by_timing,
     )
     if found:
         check_methods(methods, models)
@@ -133,7 +150,16 @@ def score_saved(
     repeat_caveats({str(path): saved.provenance})
     unselected = [*as_list(earlier.get("unselected") or ()), *dropped]
     # With --select, a model may have any further conditions, as in `wuc compare`.
-    models = searchlight_models(inputs, conditions, unselected, methods, square, bool(select))
+    models = searchlight_models(
+        inputs,
+        conditions,
+        unselected,
+        methods,
+        square,
+        lenient=bool(select),
+        origin=path,
+        order_by_timing=is_order_by_timing(earlier),
+    )
     order = positions_of(conditions, saved.conditions)
     builder = MapBuilder(models, methods, len(saved.centres), stats)
     builder.use_errors(saved.errors.reindex(order))

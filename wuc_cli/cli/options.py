@@ -169,7 +169,12 @@ def _source(
     ] = None,
     select: Select = None,
     reference: Annotated[
-        Path | None, option(SOURCE, "GLMsingle: an image on the betas' grid.", metavar="IMAGE")
+        Path | None,
+        option(
+            SOURCE,
+            "GLMsingle: an image on the betas' grid, or the mask that flattened them.",
+            metavar="IMAGE",
+        ),
     ] = None,
     remap: Annotated[
         Files,
@@ -201,7 +206,11 @@ def _regions(
     ] = None,
     labels: Annotated[
         Path | None,
-        option(REGIONS, "The atlas's table, with the columns index and name.", metavar="dseg.tsv"),
+        option(
+            REGIONS,
+            "The atlas's labels: index and name, or as the atlas ships them.",
+            metavar="dseg.tsv",
+        ),
     ] = None,
     mask_threshold: MaskThreshold = None,
     resample_mask: ResampleMask = False,
