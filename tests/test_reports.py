@@ -44,7 +44,8 @@ def in_browser(path):
     _, title, pictures, fits, text = dom.split("|", 4)
     assert (pictures, fits) == ("true", "true")
     assert title != "run"
-    assert [line for line in text.splitlines() if line in SECTIONS] == SECTIONS
+    lines = ["Finding" if line == "Description" else line for line in text.splitlines()]
+    assert [line for line in lines if line in SECTIONS] == SECTIONS
     return text
 
 
@@ -89,8 +90,10 @@ def test_map_reports(wuc):
             f"-o sub-{n}",
             "--report" * (n == 1),
         )
-    assert "a radius of 2vox" in in_browser("sub-1_report.html")
-    wuc("group-maps sub-*_stat-wucvsequal_statmap.nii.gz --tfce -o g")
+    text = in_browser("sub-1_report.html")
+    assert all(part in text for part in ("a radius of 2vox", "They are not tested", "Description"))
+    assert "Finding" not in text
+    wuc("group-maps sub-*_stat-z_statmap.nii.gz --tfce -o g")
     text = in_browser("g_report.html")
     assert all(part in text for part in ("all 64 sign flips", "Smith SM", "forming 1 cluster"))
 
@@ -106,6 +109,8 @@ def test_plot_formats(wuc, rng, ending, start):
     assert Path(f"f.{ending}").read_bytes().startswith(start)
     wuc("plot sub-0.tsv --kind rdm -o one.png")
     assert imread("one.png").std() > 0.05
+    wuc("plot sub-0.tsv --kind rdm -o two.png --order", write_rows("o.txt", zip(names[::-1])))
+    assert not np.array_equal(imread("one.png"), imread("two.png"))
     wuc.refuses("plot sub-0.tsv --region v9 -o x.png", saying="v9")
 
 

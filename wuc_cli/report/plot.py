@@ -1,6 +1,7 @@
 """`wuc plot`: RDMs, and how well models explain them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import get_args
 
@@ -13,7 +14,9 @@ from wuc_cli.analysis.models import Data, RdmInputs, gather_rdms, named_conditio
 from wuc_cli.analysis.subjects import with_shared_regions
 from wuc_cli.core.inference import known_mean
 from wuc_cli.core.pairs import Array
+from wuc_cli.core.results import with_conditions
 from wuc_cli.errors import InputError, listing
+from wuc_cli.io.condition_order import in_order
 from wuc_cli.io.outputs import Outputs, check_output, named_by_user
 from wuc_cli.io.paths import ending
 from wuc_cli.job import job
@@ -41,6 +44,7 @@ def plot_rdms(
     regions: Sequence[str] = (),
     settings: GroupSettings | None = None,
     square_model: bool = False,
+    order: PathLike | None = None,
 ) -> None:
     """Draw each region's mean RDM, its MDS view and the models' scores, as PNG, SVG or PDF."""
     with job(), styled(), named_by_user(output):
@@ -51,6 +55,9 @@ def plot_rdms(
         if bool(found) != (kind == "models") and kind != "all":
             raise InputError(f"--kind {kind} {'shows no models' if found else 'needs --model'}.")
         data = with_shared_regions(read_data(rdms, named_conditions(found), (), report=bool(found)))
+        if order:
+            names = in_order(data.conditions, order)
+            data = replace(data, subjects=[with_conditions(rdms, names) for rdms in data.subjects])
         shown = _chosen_regions(data, as_list(regions))
         subjects = gather_rdms(rdms) if found else []
         group = scores = None

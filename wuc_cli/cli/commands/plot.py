@@ -4,6 +4,7 @@ from typing import Annotated
 from wuc_cli import settings as s
 from wuc_cli.cli import options as o
 from wuc_cli.cli.declaring import option
+from wuc_cli.cli.order_option import Order
 
 EXAMPLE = "wuc plot sub-*.npz --model models/*.tsv -o figure.pdf"
 
@@ -20,6 +21,7 @@ def plot(
     region: Annotated[
         o.Files, option(o.OUTPUT, "Draw only these regions.", metavar="NAME...")
     ] = None,
+    order: Order = None,
     model: o.OptionalModels = None,
     square_model: o.SquareModel = False,
 ) -> None:
@@ -34,4 +36,5 @@ def plot(
         regions=region or (),
         settings=settings,
         square_model=square_model,
+        order=order,
     )
