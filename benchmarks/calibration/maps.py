@@ -26,9 +26,9 @@ def subject_maps(patterns, spheres, stats):
     return scorer(rdms, spheres.counts), rdms.mean_z
 
 
-def group_maps(truth, n_studies, rng):
+def group_maps(truth, n_studies, rng, signal=0.05):
     """Each study's smallest corrected p, by (test, model)."""
-    scenario = Scenario(truth, N_CONDITIONS, SHAPE, 0.05)
+    scenario = Scenario(truth, N_CONDITIONS, SHAPE, signal)
     places = scenario.coordinates()
     ball = Ball(SphereSettings(radius="3vox" if truth == HAXBY else "2vox"), np.eye(3), (99,) * 3)
     spheres = ball.neighbours(places, np.arange(len(places)), cube_slots(places))

@@ -64,7 +64,6 @@ def searchlight_report(maps: Maps) -> str:
             page.pictures.append(Picture.of(slices_figure(maps, name, label), f"The {subject}."))
         counts = slices_figure(maps, "stat-nvoxels", "voxels")
         page.check_pictures.append(Picture.of(counts, "The number of voxels in each sphere."))
-    page.findings.append("These are one subject's maps, untested; `wuc group-maps` tests a group.")
     facts = {
         "spheres": len(maps.voxels),
         "median voxels": int(np.median(maps.values["stat-nvoxels"])),

@@ -46,9 +46,9 @@ _SIGMA_K_ORIGINS = {
     "file": "supplied as a file",
 }
 _DEFINITIONS = {
-    "wuc": "whitened unbiased cosine (WUC)",
-    "wuc-partial": "partial WUC (the whitened unbiased cosine after the model of equal distances "
-    "is projected out of data and model)",
+    "wuc": "the whitened unbiased cosine (WUC)",
+    "wuc-partial": "the partial WUC (the whitened unbiased cosine after the model of equal "
+    "distances is projected out of data and model)",
 }
 _TESTS = {
     "t": "t-tests over subjects",
@@ -83,9 +83,7 @@ class Methods:
         return self
 
     def comparison(self, methods: Sequence[str], settings: Settings) -> "Methods":
-        titles = in_words(
-            [f"the {_DEFINITIONS.get(name) or method_title(name)}" for name in methods], 20
-        )
+        titles = in_words([_DEFINITIONS.get(name) or method_title(name) for name in methods], 20)
         squared = " Model distances were squared first." if settings.get("square_model") else ""
         self.sentences.append(f"RDMs were compared with the models by {titles}.{squared}")
         if any(name in MEASURES and MEASURES[name].whitening == "own" for name in methods):
@@ -189,7 +187,7 @@ def _glm_sentence(glm: Settings) -> str:
     nuisance = [name for name in glm.get("nuisance", ()) if name != "constant"]
     confounds = [name for name in nuisance if not name.startswith("drift_")]
     if len(confounds) < len(nuisance):
-        terms.append(f"cosine drifts with a cut-off of {glm.get('high_pass')} s")
+        terms.append(f"cosine drifts with a cut-off of {glm.get('high_pass', 0):g} s")
     if confounds:
         terms.append(f"the confounds {listing(confounds)}")
     scaled = ", in percent of each voxel's mean," * (glm.get("scaling") == "percent")

@@ -134,8 +134,12 @@ def scores_findings(scores: Table) -> list[str]:
     scope = "The p values come from permuting the conditions, and hold for this subject."
     if len(p) > 1:
         scope += f" They are corrected by Holm's method for {len(p):,} tests."
-    if min(settings["smallest_p"].values()) * len(p) > settings["alpha"]:
-        scope += " No result could have been significant with so few distinct permutations."
+    floors = settings["smallest_p"].items()
+    if hopeless := [name for name, floor in floors if floor * len(p) > settings["alpha"]]:
+        scope += (
+            f" For {in_words(hopeless)}, even a perfect fit could fail this test, because too few "
+            "distinct permutations were tried or exist."
+        )
     return [*findings, f"{scope} The ranking of the models is not tested; `wuc group` does that."]
 
 
