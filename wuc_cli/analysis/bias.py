@@ -39,7 +39,9 @@ def with_bias_marked(subjects: Sequence[RdmSet]) -> list[RdmSet]:
 
 
 def warn_of_bias(origin: str, settings: Mapping[str, Any], methods: Sequence[str]) -> None:
-    cosines = [name for name in methods if name != PCM and not MEASURES[name].for_biased]
+    # Like a correlation, the partial WUC ignores what is added to all distances alike.
+    measures = {name: MEASURES[name] for name in methods if name != PCM}
+    cosines = [name for name, m in measures.items() if not (m.for_biased or m.beyond_equal)]
     if not cosines:
         return
     origin, measure = settings.get("suspect_files", origin), settings.get("stated_measure")
