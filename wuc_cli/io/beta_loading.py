@@ -41,6 +41,14 @@ class RunBetas:
         """The run with the marked betas treated as missing."""
         return replace(self, averaging=_normalised((self.averaging > 0) & ~unwanted))
 
+    def changed(self, columns: Array, changes: Array | None) -> "RunBetas":
+        """The run with `changes` added to its betas at these voxels."""
+        if changes is None:
+            return self
+        values = self.values.astype(float)
+        values[:, columns] += changes
+        return replace(self, values=values)
+
     def means(self, values: Array) -> Array:
         """Each condition's mean of `values`, (betas, P) to (K, P)."""
         conditions, betas = np.nonzero(self.averaging)

@@ -40,8 +40,11 @@ def build_errors(
     if blank:
         note(f"Betas that are all zero or NaN are treated as missing: {listing(blank, 4)}.")
     covered = [index for index, run in enumerate(betas) if np.count_nonzero(run.counts) >= 2]
-    if idle := [run.run.label for index, run in enumerate(betas) if index not in covered]:
-        warn(f"Run {listing(idle)} has under two conditions, and adds to no distance.")
+    idle = [run.run for index, run in enumerate(betas) if index not in covered]
+    if resting := [run.label for run in idle if not (run.betas or run.n_unselected)]:
+        note(f"Run {listing(resting)} has no conditions, so it can only inform about the noise.")
+    if lacking := [run.label for run in idle if run.label not in resting]:
+        warn(f"Run {listing(lacking)} has under two conditions, and adds to no distance.")
     check_runs(level, len(covered), settings)
     betas, kept = [betas[i] for i in covered], [kept[i] for i in covered]
     _warn_of_copies(betas)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -51,21 +52,6 @@ class Series:
     volumes: tuple[int, ...] | None = None
 
 
-@dataclass(frozen=True)
-class Residuals:
-    """One run's residuals, or the series from which `derive` computes them, (T, P) to (T, P).
-
-    `unproven_split` marks a share of one file that is only presumed to hold all runs.
-    `betas` are images that `derive` takes as further rows, below the series.
-    """
-
-    series: tuple[Series, ...]
-    description: str
-    derive: Callable[[Array], Array] | None = None
-    unproven_split: bool = False
-    betas: tuple[Series, ...] = ()
-
-
 def checked_design(matrix: Array, path: Path) -> Array:
     if not (np.abs(matrix) <= LARGEST_VALUE).all():
         raise InputError(
@@ -82,6 +68,64 @@ class Design:
     path: Path
     matrix: Array
     columns: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """One run's residuals, or the series from which `derive` computes them, (T, P) to (T, P).
+
+    Attributes
+    ----------
+    unproven_split
+        Whether this is a part of one file that is only presumed to hold all runs.
+    betas
+        Images that `derive` takes as further rows, below the series.
+    given
+        Whether the user named the file.
+    voxelwise_whitened
+        Whether each voxel has had its own filter, so that no one design fits them.
+    orthogonal_to
+        Regressors that must explain nothing of them.
+    refit
+        The run's own design, where it is fitted again apart from the other runs.
+    """
+
+    series: tuple[Series, ...]
+    description: str
+    derive: Callable[[Array], Array] | None = None
+    unproven_split: bool = False
+    betas: tuple[Series, ...] = ()
+    given: bool = False
+    voxelwise_whitened: bool = False
+    orthogonal_to: Design | None = None
+    refit: Design | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A package's model, which may span several runs, and the covariance of all its betas.
+
+    `is_least_squares` says that `matrix` was fitted as it stands, without a filter for each voxel.
+    """
+
+    path: Path
+    matrix: Array
+    covariance: Array
+    is_least_squares: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """A run's rows of a fit, the columns of its betas, and the dof that its filter took."""
+
+    fit: Fit
+    rows: Array
+    columns: tuple[int, ...]
+    n_filtered: int = 0
+
+    @cached_property
+    def matrix(self) -> Array:
+        return self.fit.matrix[self.rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +152,7 @@ class Run:
     length: int | None = None
     n_unselected: int = 0
     variance_divisor: float | None = None
+    share: Share | None = None
 
     @property
     def conditions(self) -> tuple[str, ...]:
@@ -121,6 +166,8 @@ class Run:
             design=self.design
             and replace(self.design, columns=tuple(self.design.columns[row] for row in rows)),
             covariance=None if self.covariance is None else self.covariance[np.ix_(rows, rows)],
+            share=self.share
+            and replace(self.share, columns=tuple(self.share.columns[row] for row in rows)),
         )
 
 

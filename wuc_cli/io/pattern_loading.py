@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from wuc_cli.core.pairs import Array
-from wuc_cli.core.patterns import NoiseOrigin, Patterns, VoxelNoise
+from wuc_cli.core.patterns import Patterns, VoxelNoise
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.arrays import check_fits
 from wuc_cli.io.beta_loading import Opener, RunBetas, read_betas
-from wuc_cli.io.checks.foreign_residuals import check_against_variance
+from wuc_cli.io.checks.foreign_residuals import check_against_variance, with_orthogonality
+from wuc_cli.io.checks.shared_regressors import separate_runs
 from wuc_cli.io.checks.weak_betas import find_weak_betas
 from wuc_cli.io.error_loading import build_errors
 from wuc_cli.io.first_level import FirstLevel, Residuals
@@ -38,7 +39,11 @@ class PatternLoader:
     """
 
     def __init__(self, first_level: FirstLevel, settings: RdmSettings) -> None:
+        first_level = replace(first_level, runs=tuple(map(with_orthogonality, first_level.runs)))
+        if settings.estimator == "unbiased":
+            first_level = separate_runs(first_level)
         self.first_level, self.settings = first_level, settings
+        self._refits = any(run.residuals and run.residuals.refit for run in first_level.runs)
         self.dropped = DroppedVoxels()
         self.method, self.origin = choose_noise(first_level, settings)
         self._reference = next(run for run in first_level.runs if run.betas).betas[0].path
@@ -50,7 +55,7 @@ class PatternLoader:
         for run in first_level.runs:
             for beta in run.betas:
                 self._open_beta(beta.path)
-            if self.origin == "residuals" and run.residuals:
+            if (self.origin == "residuals" or self._refits) and run.residuals:
                 self._residuals.append(run.residuals)
         self.n_times = sum(count_volumes(each, self._open_image) for each in self._residuals)
         self.n_betas = sum(len(run.betas) for run in first_level.runs)
@@ -98,7 +103,11 @@ class PatternLoader:
             lambda run: read_betas(run, conditions, self._open_beta, self.grid, voxels), level.runs
         )
         columns = np.flatnonzero(self._screen_betas(betas, voxels))
-        noise, kept, usable = self._read_noise(voxels[columns], precision, sink)
+        residuals = self._read_runs(voxels[columns], precision, sink)
+        for index in range(len(residuals)):
+            betas[index] = betas[index].changed(columns, residuals[index].beta_changes)
+        kept: list[Array | None] = [run.kept for run in residuals] or [None] * len(betas)
+        noise, usable = self._noise_in_files(residuals, voxels[columns])
         columns = columns[usable]
         if self._weak is None:
             self._weak = find_weak_betas(level, kept)
@@ -134,6 +143,7 @@ class PatternLoader:
             "total_dof": noise.dof,
             "sigma_k_from": sigma_k_origin,
             "voxels_dropped": len(self.dropped.voxels),
+            "runs_fitted_apart": self._refits,
         }
         return patterns, voxels[columns]
 
@@ -167,13 +177,15 @@ class PatternLoader:
             )
         return np.sqrt(values, dtype=float)
 
-    def _read_noise(
-        self, voxels: Array, precision: type, sink: ResidualSink | None
-    ) -> tuple[VoxelNoise | None, list[Array | None], Array]:
-        """The noise, if files give it; each run's uncensored volumes; and the usable voxels."""
-        unknown: list[Array | None] = [None] * len(self.first_level.runs)
-        if self.origin == "residuals":
-            return self._read_residuals(voxels, precision, sink)
+    def _noise_in_files(
+        self, residuals: list[RunResiduals], voxels: Array
+    ) -> tuple[VoxelNoise | None, Array]:
+        """The noise, if files give it, and the usable voxels."""
+        if residuals:
+            usable = self._screen_residuals(residuals, voxels)
+            if self.origin != "residuals":  # they were read only to fit the runs apart
+                return VoxelNoise("none"), usable
+            return self._residual_noise(residuals, usable), usable
         if self.origin == "variance images":
             dofs = [residual_dof(run, None)[0] or 1 for run in self.first_level.runs]
             variances = self._variances(voxels)
@@ -184,9 +196,9 @@ class PatternLoader:
                 usable &= valid
             pooled = np.average([variance[usable] for _, variance in variances], 0, dofs)
             self.used["dof"] = dofs
-            return VoxelNoise(self.origin, dof=sum(dofs), variance=pooled), unknown, usable
+            return VoxelNoise(self.origin, dof=sum(dofs), variance=pooled), usable
         noise = VoxelNoise("none") if self.origin == "none" else None
-        return noise, unknown, np.ones(len(voxels), bool)
+        return noise, np.ones(len(voxels), bool)
 
     def _whole_image(self, path: Path) -> Array:
         image = self._open_image(path)
@@ -196,11 +208,7 @@ class PatternLoader:
         read = cache(lambda path: self._whole_image(path)[voxels].astype(float))
         return [(run.variance, read(run.variance)) for run in self.first_level.runs if run.variance]
 
-    def _read_residuals(
-        self, voxels: Array, precision: type, sink: ResidualSink | None
-    ) -> tuple[VoxelNoise, list[Array | None], Array]:
-        keep_as = None if self._shrinkage == 1 else precision
-        runs = self._read_runs(voxels, keep_as, sink)
+    def _screen_residuals(self, runs: list[RunResiduals], voxels: Array) -> Array:
         usable = np.ones(len(voxels), bool)
         for residuals, run in zip(self._residuals, runs, strict=True):
             path, finite = residuals.series[0].path, np.isfinite(run.squares)
@@ -208,25 +216,27 @@ class PatternLoader:
             self.dropped.add(voxels[~finite], "NaN or infinite", path)
             self.dropped.add(voxels[~varies], "without noise variance", path)
             usable &= finite & varies
-        dof, kept = self._total_dof(runs), [run.kept for run in runs]
-        squares = np.sum([run.squares[usable] for run in runs], 0)
-        check_against_variance(
-            self.first_level,
-            [run.squares[usable] for run in runs],
-            self._whole_image,
-            voxels[usable],
-        )
+        squares = [run.fitted_squares[usable] for run in runs]
+        check_against_variance(self.first_level, squares, self._whole_image, voxels[usable])
+        return usable
+
+    def _residual_noise(self, runs: list[RunResiduals], usable: Array) -> VoxelNoise:
+        """Takes the runs out of their list one by one, so that there is no second copy of all."""
+        dof = self._total_dof(runs)
+        variance = np.sum([run.squares[usable] for run in runs], 0) / dof
         series = []
-        while keep_as and runs and not sink:  # run by run, so that there is no second copy of all
-            values = np.asarray(runs.pop(0).values)
-            series.append(values if usable.all() else values.compress(usable, axis=1))
-        origin: NoiseOrigin = "residuals"
-        variance = squares / dof
-        return VoxelNoise(origin, self._shrinkage, dof, tuple(series), variance), [*kept], usable
+        while runs:
+            if (values := runs.pop(0).values) is not None:
+                series.append(values if usable.all() else values.compress(usable, axis=1))
+        return VoxelNoise("residuals", self._shrinkage, dof, tuple(series), variance)
 
     def _read_runs(
-        self, voxels: Array, keep_as: type | None, sink: ResidualSink | None
+        self, voxels: Array, precision: type, sink: ResidualSink | None
     ) -> list[RunResiduals]:
+        if not self._residuals:
+            return []
+        keep_as = None if self._shrinkage == 1 else precision
+
         def read(residuals: Residuals) -> RunResiduals:
             return read_residuals(residuals, self._open_image, self.grid, voxels, keep_as)
 

@@ -1,13 +1,16 @@
 """One run's residuals, read and checked."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.core.design import design_covariance
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError
 from wuc_cli.io.beta_loading import Opener, check_magnitude
-from wuc_cli.io.first_level import Residuals
+from wuc_cli.io.checks.foreign_residuals import check_orthogonal
+from wuc_cli.io.first_level import Design, Residuals
 from wuc_cli.io.grid import Grid
 
 _SAMPLE_VOXELS = 2000
@@ -15,12 +18,18 @@ _SAMPLE_VOXELS = 2000
 
 @dataclass(frozen=True)
 class RunResiduals:
-    """`values` (T, P) lack the censored volumes, and are None where only `squares` were wanted."""
+    """`values` (T, P) lack the censored volumes, and are None where only `squares` were wanted.
+
+    Where the run is fitted again, they are that fit's. `beta_changes` then holds what it adds to
+    the betas, and `fitted_squares` still those of the package's own fit.
+    """
 
     values: Array | None
     squares: Array
     varies: Array
     kept: Array
+    fitted_squares: Array
+    beta_changes: Array | None = None
 
 
 def count_volumes(residuals: Residuals, opener: Opener) -> int:
@@ -32,7 +41,7 @@ def bytes_to_read(residuals: Residuals, opener: Opener) -> int:
     """The most that `read_residuals` takes for one voxel: two copies, and three more to derive."""
     item_bytes = max(opener(series.path).read_as.itemsize for series in residuals.series)
     n_rows = count_volumes(residuals, opener) + len(residuals.betas)
-    return n_rows * (2 * item_bytes + 24 * bool(residuals.derive))
+    return n_rows * (2 * item_bytes + 24 * bool(residuals.derive or residuals.refit))
 
 
 def read_residuals(
@@ -66,12 +75,30 @@ def read_residuals(
             blank = np.zeros(len(values), bool)
         else:
             _check_centred(values, residuals)
-        squares = np.einsum("tp,tp->p", values, values, dtype=float)
+            check_orthogonal(values, residuals)
+        squares = fitted_squares = np.einsum("tp,tp->p", values, values, dtype=float)
+        changes = None
+        if residuals.refit:
+            values, changes = _fit_again(values, residuals.refit, residuals.series[0].path)
+            squares = np.einsum("tp,tp->p", values, values)
         largest = np.sqrt(squares.max(initial=0, where=np.isfinite(squares)))
         check_magnitude(largest / np.sqrt(len(values)), residuals.series[0].path)
         if keep_as and values.dtype.itemsize > np.dtype(keep_as).itemsize:
             values = values.astype(keep_as)
-    return RunResiduals(values if keep_as else None, squares, varies, ~blank)
+    return RunResiduals(
+        values if keep_as else None, squares, varies, ~blank, fitted_squares, changes
+    )
+
+
+def _fit_again(values: Array, design: Design, path: Path) -> tuple[Array, Array]:
+    """What the design leaves of the residuals, and what it takes for the run's betas."""
+    if len(values) != len(design.matrix):
+        raise InputError(
+            f"{path}: has {len(values)} uncensored volumes in a run for which {design.path} has "
+            f"{len(design.matrix)}. Give the residuals of this fit."
+        )
+    changes = design_covariance(design.matrix)[0] @ (design.matrix.T @ values)
+    return values - design.matrix @ changes, changes[list(design.columns)]
 
 
 def _check_centred(values: Array, residuals: Residuals) -> None:

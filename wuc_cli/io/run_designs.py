@@ -115,8 +115,17 @@ def design_sigma_k(run: Run, kept: Array | None, averaging: Array) -> Array | No
     return (sigma_k + sigma_k.T) / 2
 
 
-def read_sigma_k(path: Path, conditions: Sequence[str], unselected: Sequence[str] = ()) -> Array:
-    """A covariance across conditions, labelled or in their order."""
+def read_sigma_k(
+    path: Path,
+    conditions: Sequence[str],
+    unselected: Sequence[str] = (),
+    *,
+    of_one_run: bool = False,
+) -> Array:
+    """A covariance across conditions, labelled or in their order.
+
+    That `of_one_run` may have huge variances, from betas that are later treated as missing.
+    """
     if ending(path) in (".npy", ".npz"):
         arrays = {"sigma_k": read_npy(path)} if ending(path) == ".npy" else read_npz(path)
         values = real_numbers(arrays.get("sigma_k", []), path)
@@ -142,7 +151,9 @@ def read_sigma_k(path: Path, conditions: Sequence[str], unselected: Sequence[str
             )
         order = positions_of(conditions, square.names)
         sigma_k = sigma_k[np.ix_(order, order)]
-    if not is_valid_sigma_k(sigma_k):
+    with np.errstate(all="ignore"):
+        correlations = sigma_k / np.sqrt(np.outer(np.diag(sigma_k), np.diag(sigma_k)))
+    if not (is_valid_sigma_k(sigma_k) or (of_one_run and is_valid_sigma_k(correlations))):
         raise InputError(
             f"{path}: is not positive definite, so it cannot be a covariance of conditions. "
             "Give a full matrix with the variances on its diagonal."

@@ -8,7 +8,7 @@ import numpy as np
 
 from wuc_cli.core.design import design_covariance
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.first_level import Beta, FirstLevel, Residuals, Run, Series
+from wuc_cli.io.first_level import Beta, FirstLevel, Fit, Residuals, Run, Series, Share
 from wuc_cli.io.images import open_image
 from wuc_cli.io.paths import (
     ending,
@@ -18,7 +18,14 @@ from wuc_cli.io.paths import (
     pair_with_runs,
     refuse_mixed_subjects,
 )
-from wuc_cli.io.sources.afni_datasets import beta_bricks, brick_labels, find_bucket, find_residuals
+from wuc_cli.io.sources.afni_datasets import (
+    beta_bricks,
+    brick_labels,
+    find_bucket,
+    find_residuals,
+    is_reml,
+    is_whitened,
+)
 from wuc_cli.io.sources.afni_xmat import Stimulus, Xmat, fitted_designs, is_by_product, read_xmat
 from wuc_cli.io.sources.naming import without_run_marks
 from wuc_cli.record import note, warn
@@ -172,6 +179,7 @@ def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> FirstLevel:
     path = bucket.path if bucket else xmat.path.with_name("stats.HEAD")
     errts = find_residuals(xmat, bucket, shared)
     covariance = design_covariance(xmat.matrix)[0]
+    fit = Fit(xmat.path, xmat.matrix, covariance, not (bucket and is_reml(bucket)))
     lengths, dof, runs = np.diff([*xmat.run_starts, xmat.n_full]), xmat.dof, []
     for index, columns in enumerate(by_run):
         rows = np.flatnonzero(xmat.run_of_row == index)
@@ -181,7 +189,8 @@ def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> FirstLevel:
         residuals = None
         if errts:
             volumes = xmat.good[rows] if errts.count == xmat.n_full else rows
-            residuals = Residuals((Series(errts.path, tuple(volumes.tolist())),), str(errts.path))
+            series = Series(errts.path, tuple(volumes.tolist()))
+            residuals = Residuals((series,), str(errts.path), voxelwise_whitened=is_whitened(errts))
         runs.append(
             Run(
                 "",
@@ -193,6 +202,7 @@ def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> FirstLevel:
                 covariance=covariance[np.ix_(list(columns), list(columns))],
                 dof=dof * len(rows) / len(xmat.good),
                 length=int(lengths[index]),
+                share=Share(fit, rows, tuple(columns)),
             )
         )
     if len(xmat.good) < xmat.n_full:

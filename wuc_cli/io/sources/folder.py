@@ -63,7 +63,7 @@ def _from_manifest(level: FirstLevel, entries: list[dict[str, str]], folder: Pat
         names = [beta.condition for beta in run.betas]
         held = list(dict.fromkeys(names))
         rows = positions_of(names, held)
-        covariance = read_sigma_k(folder / entry["sigma_k"], held)[rows][:, rows]
+        covariance = read_sigma_k(folder / entry["sigma_k"], held, of_one_run=True)[rows][:, rows]
         run = replace(run, covariance=covariance)
         if "residuals" in entry:
             path = folder / entry["residuals"]

@@ -146,13 +146,18 @@ def _with_dof(level: FirstLevel, dofs: list[float]) -> FirstLevel:
     return replace(level, runs=tuple(runs))
 
 
+def _given(series: Series) -> Residuals:
+    whitened = "wherr" in series.path.name.lower()
+    return Residuals((series,), str(series.path), given=True, voxelwise_whitened=whitened)
+
+
 def with_residuals(level: FirstLevel, files: list[Path]) -> FirstLevel:
     refuse_repeats(files, "residuals")
     level = replace(level, runs=tuple(replace(run, variance_divisor=None) for run in level.runs))
     if len(files) == 1 < len(level.runs):
         return _with_joined_residuals(level, require(files[0]))
     runs = (
-        replace(run, residuals=Residuals((Series(path),), str(path)))
+        replace(run, residuals=_given(Series(path)))
         for run, path in _paired(level, files, "--residuals")
     )
     return replace(level, runs=tuple(runs))
@@ -174,6 +179,6 @@ def _with_joined_residuals(level: FirstLevel, path: Path) -> FirstLevel:
     runs = []
     for run, length, end in zip(level.runs, lengths, accumulate(lengths), strict=True):
         series = Series(path, tuple(range(end - length, end)))
-        residuals = Residuals((series,), str(path), unproven_split=not proven)
+        residuals = replace(_given(series), unproven_split=not proven)
         runs.append(replace(run, residuals=residuals))
     return replace(level, runs=tuple(runs))

@@ -10,7 +10,7 @@ from wuc_cli.core.design import design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, listing, reading
 from wuc_cli.io.cells import clean_name
-from wuc_cli.io.first_level import Beta, FirstLevel, Run, checked_design
+from wuc_cli.io.first_level import Beta, FirstLevel, Fit, Run, Share, checked_design
 from wuc_cli.io.matlab import read_matlab
 from wuc_cli.io.paths import ending, label_runs, matching, refuse_mixed_subjects
 from wuc_cli.io.sources.naming import without_run_marks
@@ -107,7 +107,7 @@ def _read_model(path: Path, source: Source) -> FirstLevel:
         if residuals[0] and not variance:
             note(f"{path}: has no ResMS image beside it to check the residuals against.")
         covariance, dofs = np.asarray(design["Bcov"], float), _dofs(model, blocks, matrix)
-        runs = []
+        fit, runs = Fit(path, matrix, covariance), []
         for index, (block, columns) in enumerate(zip(blocks, by_run, strict=True)):
             runs.append(
                 Run(
@@ -119,6 +119,7 @@ def _read_model(path: Path, source: Source) -> FirstLevel:
                     dof=dofs[index],
                     length=len(block.rows),
                     variance_divisor=float(np.ravel(design.get("trRV", design["erdf"]))[0]),
+                    share=Share(fit, block.rows, tuple(columns), block.drifts.shape[1]),
                 )
             )
         used = {column for columns in by_run for column in columns}
