@@ -8,6 +8,7 @@ import numpy as np
 
 from wuc_cli.core.results import Table
 from wuc_cli.errors import counted, listing
+from wuc_cli.io.checks.same_order import check_order
 from wuc_cli.io.checks.weak_betas import find_weak_betas
 from wuc_cli.io.first_level import FirstLevel
 from wuc_cli.io.images import open_image
@@ -34,6 +35,7 @@ def inspect_source(source: Source | Paths) -> Table:
         dofs = _report_noise(level)
         _report_gaps(level)
         find_weak_betas(level)
+        check_order(level)
         rows = [
             (run.label, beta.condition, str(beta.path), beta.volume)
             for run in level.runs

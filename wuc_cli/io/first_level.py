@@ -140,6 +140,12 @@ class Run:
     variance_divisor
         Where set, the residuals' sum of squares over this must equal the `variance` image. Runs
         that share that image are summed.
+    time_courses
+        The betas' regressors, (T, betas), where there is no `design`.
+    anatomy
+        Volumes whose mean shows where the head lay, such as the beta of the run's constant.
+    scans
+        The inputs that the package recorded, each as a file and a volume.
     """
 
     label: str
@@ -153,6 +159,9 @@ class Run:
     n_unselected: int = 0
     variance_divisor: float | None = None
     share: Share | None = None
+    time_courses: Array | None = None
+    anatomy: Series | None = None
+    scans: frozenset[tuple[str, int]] = frozenset()
 
     @property
     def conditions(self) -> tuple[str, ...]:
@@ -168,6 +177,7 @@ class Run:
             covariance=None if self.covariance is None else self.covariance[np.ix_(rows, rows)],
             share=self.share
             and replace(self.share, columns=tuple(self.share.columns[row] for row in rows)),
+            time_courses=None if self.time_courses is None else self.time_courses[:, rows],
         )
 
 

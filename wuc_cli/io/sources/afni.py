@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from wuc_cli.core.design import design_covariance
+from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.first_level import Beta, FirstLevel, Fit, Residuals, Run, Series, Share
 from wuc_cli.io.images import open_image
@@ -21,10 +22,12 @@ from wuc_cli.io.paths import (
 from wuc_cli.io.sources.afni_datasets import (
     beta_bricks,
     brick_labels,
+    find_anatomy,
     find_bucket,
     find_residuals,
     is_reml,
     is_whitened,
+    recorded_scans,
 )
 from wuc_cli.io.sources.afni_xmat import Stimulus, Xmat, fitted_designs, is_by_product, read_xmat
 from wuc_cli.io.sources.naming import without_run_marks
@@ -168,6 +171,13 @@ def _columns_by_run(xmat: Xmat) -> list[dict[int, str]]:
     return by_run
 
 
+def _time_courses(xmat: Xmat, run: int, columns: list[int]) -> Array:
+    """These columns over all of the run's volumes, with 0 at the censored ones."""
+    full = np.zeros((xmat.n_full, len(columns)))
+    full[xmat.good] = xmat.matrix[:, columns]
+    return np.split(full, xmat.run_starts[1:])[run]
+
+
 def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> FirstLevel:
     by_run, unusable = _columns_by_run(xmat), _basis_sets(xmat)
     used = [column for columns in by_run for column in columns]
@@ -203,6 +213,9 @@ def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> FirstLevel:
                 dof=dof * len(rows) / len(xmat.good),
                 length=int(lengths[index]),
                 share=Share(fit, rows, tuple(columns)),
+                time_courses=_time_courses(xmat, index, list(columns)),
+                anatomy=find_anatomy(xmat, index, bucket),
+                scans=recorded_scans(xmat, index),
             )
         )
     if len(xmat.good) < xmat.n_full:

@@ -1,10 +1,12 @@
 """AFNI's datasets: sub-brick labels, and which bucket and residuals belong to a design."""
 
 import html
+import os
 import re
 from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
+from wuc_cli.io.first_level import Series
 from wuc_cli.io.images import Image, open_image
 from wuc_cli.io.paths import ending, matching, run_labels, stem
 from wuc_cli.io.sources.afni_xmat import Xmat, option_values
@@ -12,6 +14,7 @@ from wuc_cli.record import Record, note, recording, warn
 
 DATASET_ENDINGS = (".head", ".nii", ".nii.gz")
 _AFNI_EXTENSION = 4
+_AVERAGED_SCANS = 4
 _RESIDUAL_NAME = re.compile("errts|wherr|resid", re.IGNORECASE)
 
 
@@ -172,3 +175,35 @@ def find_residuals(xmat: Xmat, bucket: Image | None, shared: bool) -> Image | No
             "points. Give the residuals of this fit with --residuals, or move the file away."
         )
     return image if image.data_path.exists() else None
+
+
+def _input_of(xmat: Xmat, run: int) -> tuple[str, int] | None:
+    """The dataset that the design's command gives for a run, and where the run starts in it."""
+    names = option_values(xmat.command, "input")
+    if len(names) not in (1, len(xmat.run_starts)):
+        return None
+    name, start = (names[0], int(xmat.run_starts[run])) if len(names) == 1 else (names[run], 0)
+    return os.path.normpath(xmat.path.parent / name), start
+
+
+def recorded_scans(xmat: Xmat, run: int) -> frozenset[tuple[str, int]]:
+    if (found := _input_of(xmat, run)) is None:
+        return frozenset()
+    volumes = xmat.good[xmat.run_of_row == run] - xmat.run_starts[run] + found[1]
+    return frozenset((found[0], volume) for volume in volumes.tolist())
+
+
+def find_anatomy(xmat: Xmat, run: int, bucket: Image | None) -> Series | None:
+    """The run's baseline, which -bout and -cbucket save, or else its first uncensored scans."""
+    label = f"Run#{run + 1}Pol#0"
+    if bucket and label in beta_bricks(bucket):
+        return Series(bucket.path, (beta_bricks(bucket)[label],))
+    named = _named_in_command(xmat, "cbucket")
+    for path in _datasets_beside(xmat) if named else ():
+        if _prefix(path.name) in named and (image := _peek(path)) and label in beta_bricks(image):
+            return Series(path, (beta_bricks(image)[label],))
+    scans = sorted(recorded_scans(xmat, run))[:_AVERAGED_SCANS]
+    for name in (scans[0][0], f"{scans[0][0].rstrip('.')}.HEAD") if scans else ():
+        if os.path.isfile(name):  # noqa: PTH113 (Path.is_file raises on names that are too long)
+            return Series(Path(name), tuple(volume for _, volume in scans))
+    return None

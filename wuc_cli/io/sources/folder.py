@@ -4,14 +4,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import reading
-from wuc_cli.io.first_level import FirstLevel, Residuals, Series
+from wuc_cli.io.first_level import FirstLevel, Residuals, Series, checked_design
 from wuc_cli.io.paths import is_image, matching, plain_label
 from wuc_cli.io.rdms.stored import CURE, check_version
 from wuc_cli.io.run_designs import read_sigma_k
 from wuc_cli.io.sources import tables
 from wuc_cli.io.sources.options import with_designs, with_residuals
+from wuc_cli.io.tables import read_table
 from wuc_cli.io.text import read_json
 from wuc_cli.record import note
 from wuc_cli.settings import Source
@@ -65,9 +67,19 @@ def _from_manifest(level: FirstLevel, entries: list[dict[str, str]], folder: Pat
         rows = positions_of(names, held)
         covariance = read_sigma_k(folder / entry["sigma_k"], held, of_one_run=True)[rows][:, rows]
         run = replace(run, covariance=covariance)
+        if "design" in entry and (folder / entry["design"]).is_file():
+            run = replace(run, time_courses=_time_courses(folder / entry["design"], names))
         if "residuals" in entry:
             path = folder / entry["residuals"]
             residuals = Residuals((Series(path),), str(path))
             run = replace(run, residuals=residuals, dof=float(entry["dof"]))
         runs.append(run)
     return replace(level, package="a wuc folder", runs=tuple(runs))
+
+
+def _time_courses(path: Path, names: list[str]) -> Array | None:
+    """The design's columns of these conditions; None where the betas table has other names."""
+    table = read_table(path)
+    if not set(names) <= set(table.header):
+        return None
+    return checked_design(table.matrix(list(map(table.header.index, names)), finite=True), path)

@@ -87,6 +87,15 @@ def _read_fsf(path: Path) -> dict[str, str]:
     return {key: value.strip().strip('"') for key, value in lines}
 
 
+def _recorded_scans(path: Path, n_volumes: int) -> frozenset[tuple[str, int]]:
+    """The run's input; none where the set-up lists those of several runs."""
+    names = re.findall(r'^[ \t]*set[ \t]+feat_files\(\d+\)[ \t]+"?([^"\n]+)', read_text(path), re.M)
+    if len(names) != 1:
+        return frozenset()
+    name = re.sub(r"\.nii(\.gz)?$", "", names[0].strip())
+    return frozenset((str(path.parent / name), volume) for volume in range(n_volumes))
+
+
 def _read_matrix(path: Path) -> Array:
     head, _, body = read_text(path).partition("/Matrix")
     with reading(path, "a FEAT design", _CURE):
@@ -164,6 +173,7 @@ def _read_run(folder: Path, label: str) -> FirstLevel:
         Design(folder / "design.mat", with_mean, tuple(ev.column for ev in conditions)),
         dof=dof,
         length=len(matrix),
+        scans=_recorded_scans(folder / "design.fsf", len(matrix)),
     )
     doubtful = {
         ev.name: "not convolved and perhaps confounds" for ev in conditions if not ev.convolve

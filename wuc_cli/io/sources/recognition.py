@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from wuc_cli.errors import InputError, counted, listing, reading
+from wuc_cli.io.checks.run_alignment import check_run_alignment
 from wuc_cli.io.first_level import FirstLevel
 from wuc_cli.io.images import open_image
 from wuc_cli.io.paths import (
@@ -43,6 +44,7 @@ def read_first_level(source: Source, *, for_analysis: bool = True) -> FirstLevel
     warn_of_slips(level.conditions, level.origin)
     if for_analysis:
         check_count(len(level.conditions), level.origin)
+        check_run_alignment(level, source.assume_aligned)
     if level.left_out:
         note(f"Left out, as not conditions: {listing(level.left_out, 16)}.")
     return level

@@ -1,5 +1,6 @@
 """SPM: an estimated first-level SPM.mat, with its betas and residuals."""
 
+import ntpath
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from wuc_cli.core.design import design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, listing, reading
 from wuc_cli.io.cells import clean_name
-from wuc_cli.io.first_level import Beta, FirstLevel, Fit, Run, Share, checked_design
+from wuc_cli.io.first_level import Beta, FirstLevel, Fit, Run, Series, Share, checked_design
 from wuc_cli.io.matlab import read_matlab
 from wuc_cli.io.paths import ending, label_runs, matching, refuse_mixed_subjects
 from wuc_cli.io.sources.naming import without_run_marks
@@ -21,6 +22,7 @@ from wuc_cli.io.sources.spm_model import (
     indices,
     is_concatenated,
     read_blocks,
+    recorded_scans,
     result_image,
     structs,
 )
@@ -107,7 +109,7 @@ def _read_model(path: Path, source: Source) -> FirstLevel:
         if residuals[0] and not variance:
             note(f"{path}: has no ResMS image beside it to check the residuals against.")
         covariance, dofs = np.asarray(design["Bcov"], float), _dofs(model, blocks, matrix)
-        fit, runs = Fit(path, matrix, covariance), []
+        fit, scans, runs = Fit(path, matrix, covariance), _scans(model), []
         for index, (block, columns) in enumerate(zip(blocks, by_run, strict=True)):
             runs.append(
                 Run(
@@ -120,6 +122,9 @@ def _read_model(path: Path, source: Source) -> FirstLevel:
                     length=len(block.rows),
                     variance_divisor=float(np.ravel(design.get("trRV", design["erdf"]))[0]),
                     share=Share(fit, block.rows, tuple(columns), block.drifts.shape[1]),
+                    time_courses=np.asarray(design["X"][block.rows][:, [*columns]], float),
+                    anatomy=Series(beta_image(model, path, block.constant)),
+                    scans=frozenset(scans[row] for row in block.rows if row < len(scans)),
                 )
             )
         used = {column for columns in by_run for column in columns}
@@ -155,6 +160,12 @@ def _refuse_unusable(model: Struct, path: Path) -> None:
             f"{path}: uses the basis set {basis['name']!r}, in which no one beta is a condition's "
             "amplitude. Refit with the canonical HRF, or list the betas you want in a betas table."
         )
+
+
+def _scans(model: Struct) -> list[tuple[str, int]]:
+    """The scans, with relative paths taken from the folder in which the model was estimated."""
+    folder = str(model.get("swd") or "")
+    return [(ntpath.normpath(ntpath.join(folder, name)), n) for name, n in recorded_scans(model)]
 
 
 def _dofs(model: Struct, blocks: list[Block], matrix: Array) -> list[float]:

@@ -97,7 +97,7 @@ def _recomputed(
     if not is_concatenated(model):
         return Residuals(series, _RECOMPUTED, partial(_fit_residuals, operator, design[:, columns]))
     # One run's scans do not determine the betas that runs share, so SPM's own are subtracted.
-    betas = tuple(Series(beta_image(model, path, column)) for column in columns)
+    betas = tuple(Series(beta_image(model, path, int(column))) for column in columns)
     derive = partial(np.matmul, np.hstack([operator, -design[:, columns]]))
     return Residuals(series, _RECOMPUTED, derive, betas=betas)
 
