@@ -47,7 +47,6 @@ def build_errors(
         warn(f"Run {listing(lacking)} has under two conditions, and adds to no distance.")
     check_runs(level, len(covered), settings)
     betas, kept = [betas[i] for i in covered], [kept[i] for i in covered]
-    _warn_of_copies(betas)
     run_sigma_k, origin = _run_sigma_k(level, betas, kept, settings)
     if all(np.allclose(each, run_sigma_k[0], rtol=1e-12, atol=0) for each in run_sigma_k):
         run_sigma_k = run_sigma_k[:1]
@@ -87,17 +86,6 @@ def _run_sigma_k(
     else:
         note("With no design and one beta a condition, Σ_K is the identity.")
     return matrices, "trial counts"
-
-
-def _warn_of_copies(betas: Sequence[RunBetas]) -> None:
-    seen: dict[bytes, RunBetas] = {}
-    for run in betas:
-        twin = seen.setdefault(run.values[:, :256].tobytes(), run)
-        if twin is not run and run.values.any() and np.array_equal(twin.values, run.values, True):
-            warn(
-                f"Runs {twin.run.label} and {run.run.label} hold the same betas "
-                f"({run.run.betas[0].path}). Crossvalidation needs independent runs."
-            )
 
 
 def _report_missing(level: FirstLevel, errors: ErrorStructure, labels: list[str]) -> None:

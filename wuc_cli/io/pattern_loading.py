@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.arrays import check_fits
 from wuc_cli.io.beta_loading import Opener, RunBetas, read_betas
 from wuc_cli.io.checks.foreign_residuals import check_against_variance, with_orthogonality
+from wuc_cli.io.checks.run_checks import RunChecks
 from wuc_cli.io.checks.shared_regressors import separate_runs
-from wuc_cli.io.checks.weak_betas import find_weak_betas
 from wuc_cli.io.error_loading import build_errors
 from wuc_cli.io.first_level import FirstLevel, Residuals
 from wuc_cli.io.grid import check_same_grid
@@ -28,8 +28,18 @@ from wuc_cli.record import detail, note, warn
 from wuc_cli.settings import RdmSettings
 from wuc_cli.threads import allowed_threads, parallel_map
 
+_Volumes = TypeVar("_Volumes", bound=Volumes)
 # Takes the voxels, one run's (T, P) residuals at them, and each voxel's sum of squares.
 ResidualSink = Callable[[Array, Array, Array], None]
+
+
+def _taken_out(runs: list[RunResiduals], usable: Array) -> tuple[Array, ...]:
+    """Empties the list run by run, so that there is no second copy of all residuals."""
+    series = []
+    while runs:
+        if (values := runs.pop(0).values) is not None:
+            series.append(values if usable.all() else values.compress(usable, axis=1))
+    return tuple(series)
 
 
 class PatternLoader:
@@ -59,7 +69,7 @@ class PatternLoader:
                 self._residuals.append(run.residuals)
         self.n_times = sum(count_volumes(each, self._open_image) for each in self._residuals)
         self.n_betas = sum(len(run.betas) for run in first_level.runs)
-        self._weak: list[Array] | None = None  # known once the censored volumes are
+        self._checks = RunChecks(first_level, self.grid, self._open_image, settings)
         self.used: dict[str, Any] = {"order_from": first_level.order_from}
 
     @property
@@ -76,7 +86,7 @@ class PatternLoader:
         sizes = sizes or [10 * len(run.betas) for run in self.first_level.runs]
         return sum(sorted(sizes)[-allowed_threads() :])
 
-    def _on_grid(self, image: Volumes) -> Volumes:
+    def _on_grid(self, image: _Volumes) -> _Volumes:
         cure = "All runs must be in one space: resample them before the GLM."
         check_same_grid(image.grid, image.path, self.grid, self._reference, cure)
         step = self.grid.step_to(image.grid)
@@ -107,12 +117,12 @@ class PatternLoader:
         for index in range(len(residuals)):
             betas[index] = betas[index].changed(columns, residuals[index].beta_changes)
         kept: list[Array | None] = [run.kept for run in residuals] or [None] * len(betas)
-        noise, usable = self._noise_in_files(residuals, voxels[columns])
+        noise, usable, variances = self._noise_in_files(residuals, voxels[columns])
         columns = columns[usable]
-        if self._weak is None:
-            self._weak = find_weak_betas(level, kept)
-        betas = list(map(RunBetas.without, betas, self._weak))
+        betas = self._checks.without_weak_betas(betas, kept)
         errors, with_pairs, sigma_k_origin = build_errors(level, betas, kept, self.settings)
+        self._checks.check_loaded(betas, columns, variances, errors, sigma_k_origin == "design")
+        del variances
         betas = [betas[index] for index in with_pairs]
         if noise is None:
             noise = choose_noise_from_betas(level, betas, errors, self._shrinkage)
@@ -179,26 +189,31 @@ class PatternLoader:
 
     def _noise_in_files(
         self, residuals: list[RunResiduals], voxels: Array
-    ) -> tuple[VoxelNoise | None, Array]:
-        """The noise, if files give it, and the usable voxels."""
+    ) -> tuple[VoxelNoise | None, Array, list[Array]]:
+        """The noise, if files give it; the usable voxels; and each run's noise variance there."""
         if residuals:
             usable = self._screen_residuals(residuals, voxels)
             if self.origin != "residuals":  # they were read only to fit the runs apart
-                return VoxelNoise("none"), usable
-            return self._residual_noise(residuals, usable), usable
+                return VoxelNoise("none"), usable, []
+            dofs = self._residual_dofs(residuals)
+            variances = [r.squares[usable] / dof for r, dof in zip(residuals, dofs, strict=True)]
+            series = _taken_out(residuals, usable)
+            pooled = np.average(variances, 0, dofs)
+            noise = VoxelNoise("residuals", self._shrinkage, float(sum(dofs)), series, pooled)
+            return noise, usable, variances
         if self.origin == "variance images":
             dofs = [residual_dof(run, None)[0] or 1 for run in self.first_level.runs]
-            variances = self._variances(voxels)
+            images = self._variances(voxels)
             usable = np.ones(len(voxels), bool)
-            for path, variance in variances:
+            for path, variance in images:
                 valid = np.isfinite(variance) & (variance > 0)
                 self.dropped.add(voxels[~valid], "without noise variance", path)
                 usable &= valid
-            pooled = np.average([variance[usable] for _, variance in variances], 0, dofs)
+            variances = [variance[usable] for _, variance in images]
+            pooled = np.average(variances, 0, dofs)
             self.used["dof"] = dofs
-            return VoxelNoise(self.origin, dof=sum(dofs), variance=pooled), usable
-        noise = VoxelNoise("none") if self.origin == "none" else None
-        return noise, np.ones(len(voxels), bool)
+            return VoxelNoise(self.origin, dof=sum(dofs), variance=pooled), usable, variances
+        return VoxelNoise("none") if self.origin == "none" else None, np.ones(len(voxels), bool), []
 
     def _whole_image(self, path: Path) -> Array:
         image = self._open_image(path)
@@ -219,16 +234,6 @@ class PatternLoader:
         squares = [run.fitted_squares[usable] for run in runs]
         check_against_variance(self.first_level, squares, self._whole_image, voxels[usable])
         return usable
-
-    def _residual_noise(self, runs: list[RunResiduals], usable: Array) -> VoxelNoise:
-        """Takes the runs out of their list one by one, so that there is no second copy of all."""
-        dof = self._total_dof(runs)
-        variance = np.sum([run.squares[usable] for run in runs], 0) / dof
-        series = []
-        while runs:
-            if (values := runs.pop(0).values) is not None:
-                series.append(values if usable.all() else values.compress(usable, axis=1))
-        return VoxelNoise("residuals", self._shrinkage, dof, tuple(series), variance)
 
     def _read_runs(
         self, voxels: Array, precision: type, sink: ResidualSink | None
@@ -257,7 +262,7 @@ class PatternLoader:
             runs += [hand_on(run, sink) for run in parallel_map(read, group)]
         return runs
 
-    def _total_dof(self, residuals: list[RunResiduals]) -> float:
+    def _residual_dofs(self, residuals: list[RunResiduals]) -> list[float]:
         runs = self.first_level.runs
         dofs, origins = zip(
             *(residual_dof(run, each.kept) for run, each in zip(runs, residuals, strict=True)),
@@ -282,7 +287,7 @@ class PatternLoader:
                 f"{listing(dict.fromkeys(dofs), 4)}. {effect}"
             )
         self.used |= {"dof": list(dofs), "dof_from": origins[0], "censored_volumes": censored}
-        return float(sum(dofs))
+        return list(dofs)
 
     def _with_repeats(
         self, patterns: Patterns, deviations: list[Array], voxels: Array, columns: Array

@@ -39,7 +39,9 @@ def find_weak_betas(level: FirstLevel, kept: Sequence[Array | None] | None = Non
         in_run = median_low(values[values > 0]) if (values > 0).any() else np.inf
         stands_out = (ratios > _OVER_CONDITION) | (values > _OVER_ALL * overall)
         weak.append(stands_out & (values > _OVER_RUN * in_run))
-        descriptions += [_describe(run, row, values[row] / in_run) for row in weak[-1].nonzero()[0]]
+        descriptions += [
+            _describe(run, int(row), values[row] / in_run) for row in weak[-1].nonzero()[0]
+        ]
     if descriptions:
         warn(
             "Betas that can hardly be estimated are treated as missing: "
