@@ -20,9 +20,13 @@ _WORTH_WEIGHTING = 1.2  # variance under equal weights, over that under the best
 
 def check_runs(level: FirstLevel, n_runs: int, settings: RdmSettings) -> None:
     if n_runs < (2 if settings.estimator == "unbiased" else 1):
+        alone = (
+            " For one run alone, add --estimator biased; its distances then hold the noise as well."
+        )
         raise InputError(
             f"{level.origin}: has {counted(n_runs, 'run')} with two or more conditions, and "
             "crossvalidation needs at least 2 runs. Give the betas of all runs, each fitted apart."
+            + alone * n_runs
         )
 
 

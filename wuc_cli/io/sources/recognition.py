@@ -16,6 +16,7 @@ from wuc_cli.io.paths import (
 )
 from wuc_cli.io.rdms.squares import check_count
 from wuc_cli.io.sources import afni, folder, fsl, glmsingle, images, spm, statmaps, tables
+from wuc_cli.io.sources.mix_ups import refuse_bold, refuse_swapped_options
 from wuc_cli.io.sources.options import apply_options
 from wuc_cli.io.tables import warn_of_slips
 from wuc_cli.record import note
@@ -31,6 +32,7 @@ def read_first_level(source: Source, *, for_analysis: bool = True) -> FirstLevel
         raise InputError("No SOURCE is given. Give beta images, a table or a first-level folder.")
     refuse_repeats(paths, "a source")
     refuse_mixed_subjects([*paths, *expand(source.residuals), *expand(source.design)])
+    refuse_swapped_options(paths, source)
     level = _read(paths, source)
     unused = {
         "--conditions": source.conditions and level.package not in ("beta images", "GLMsingle"),
@@ -62,7 +64,7 @@ def _read(paths: list[Path], source: Source) -> FirstLevel:
         return images.read(paths, source)
     if len(paths) > 1:
         for path in filter(is_image, paths):
-            open_image(path)
+            refuse_bold(open_image(path))
         raise InputError(
             f"{listing(paths, 4)}: these {counted(len(paths), 'file')} are not one SOURCE. Give "
             "one subject's beta images, or one table, NPZ or first-level folder."
