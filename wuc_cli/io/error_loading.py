@@ -26,7 +26,8 @@ def check_runs(level: FirstLevel, n_runs: int, settings: RdmSettings) -> None:
         raise InputError(
             f"{level.origin}: has {counted(n_runs, 'run')} with two or more conditions, and "
             "crossvalidation needs at least 2 runs. Give the betas of all runs, each fitted apart."
-            + alone * n_runs
+            + alone
+            * n_runs
         )
 
 

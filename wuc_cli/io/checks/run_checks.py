@@ -30,11 +30,10 @@ class RunChecks:
         self._is_settled = False
         try:
             likeness = ResidualLikeness(level.runs, grid, opener)
-            twins, self._compared = likeness.twins(), likeness.compared
+            self._twins, self._compared = likeness.twins(), likeness.compared
         except InputError as error:  # where the analysis needs the file, it reports the fault
             detail(f"The runs' residuals are not compared: {error}")
-            twins, self._compared = [], set()
-        refuse_twins(twins, "Their residuals correlate", self._unbiased)
+            self._twins, self._compared = [], set()
         check_order(level)
 
     def without_weak_betas(
@@ -54,6 +53,8 @@ class RunChecks:
         from_design: bool,
     ) -> None:
         """Check the betas at their usable `columns`, and the runs' noise `variances` there."""
+        # Only now, since residuals that are not the fit's own are the better explanation.
+        refuse_twins(self._twins, "Their residuals correlate", self._unbiased)
         if self._is_settled or not len(columns):
             return
         chosen = sample_of(len(columns), max(len(run.values) for run in betas))
