@@ -13,11 +13,13 @@ from wuc_cli.record import Record, warn
 from wuc_cli.settings import Source
 from wuc_cli.study.plan import Recipe, Subject
 from wuc_cli.study.steps import Step, pending, state_path
+from wuc_cli.study.variants import advice_on_twins
 from wuc_cli.threads import allowing_threads
 
 BRAIN = "brain"
 RDM_SUFFIX = "_rdm.npz"
 FAILED = "failed.txt"
+_TWIN_RUNS = "are not independent"  # how loading a first level refuses them
 
 
 @dataclass
@@ -172,6 +174,8 @@ def run_subject(subject: Subject, recipe: Recipe) -> Outcome:
             state_path(prefix, FAILED).unlink(missing_ok=True)
     except Exception as error:
         outcome.error = str(error) if isinstance(error, InputError) else repr(error)
+        if subject.runs and _TWIN_RUNS in outcome.error:
+            outcome.error += f" {advice_on_twins([run.files.bold for run in subject.runs])}"
         with suppress(OSError):
             state_path(prefix, FAILED).write_text(outcome.error, errors="replace")
     return outcome

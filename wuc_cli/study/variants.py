@@ -136,6 +136,14 @@ def filter_advice(bolds: Sequence[Path]) -> str | None:
     return None
 
 
+def advice_on_twins(bolds: Sequence[Path]) -> str:
+    """For runs that hold the same scans, though their names let them pass as different runs."""
+    numbers = [(entities(bold).get("ses"), entities(bold).get("run")) for bold in bolds]
+    repeated = next((number for number in numbers if numbers.count(number) > 1), None)
+    namesakes = [bold for bold, number in zip(bolds, numbers, strict=True) if number == repeated]
+    return filter_advice(namesakes) or "Name the runs to keep, as in --filter run=1,3."
+
+
 def refuse_versions_of_one_run(bolds: Sequence[Path]) -> None:
     scans = [_scan_of(bold) for bold in bolds]
     for scan in scans:
