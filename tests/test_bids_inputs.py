@@ -1,4 +1,4 @@
-"""`wuc bids` and `wuc glm` on datasets as they really are, and the cure that each message offers."""
+"""`wuc bids` and `wuc glm` on datasets as they really are, and the cures that messages offer."""
 
 import importlib.util
 import json
@@ -56,13 +56,13 @@ def test_confounds_that_are_absent_or_have_their_old_names(wuc, subject, rng):
     subject.add_runs()
     assert "no confounds were found" in fails(wuc, BIDS, "--confound-columns CSF")
     wuc.refuses(GLM, "--confound-columns CSF", saying="--confounds")
-    assert "warning: sub-01" in wuc(BIDS).err
+    assert re.search("warning: .*no confounds", wuc(BIDS).err)
     motion = ["X", "Y", "Z", "RotX", "RotY", "RotZ"]
     for run in "12":
         header = ["CSF", "GlobalSignal", "aCompCor00", "Cosine00", *motion]
         path = DERIVED / f"sub-01/func/sub-01_task-x_run-{run}_bold_confounds.tsv"
         write_rows(path, [header, *rng.normal(size=(len(TIMES), len(header)))])
-    assert "warning" not in wuc(BIDS).err
+    assert "no confounds" not in wuc(BIDS).err
     assert nuisance() == [*motion, "constant"]
     said = wuc(BIDS, "--confound-columns CSF aComp* motion_outlier* --high-pass 100").err
     assert "--high-pass 100 is not used" in said
@@ -138,6 +138,18 @@ def test_one_version_of_the_runs_is_chosen_at_both_levels(wuc, subject, entity):
     wuc.refuses(BIDS, f"--filter {entity}", saying="rec=nordic")
 
 
+def test_one_scan_under_two_names_is_refused(wuc, subject):
+    for run in "123":
+        rows, series = subject.scan(TIMES, noise=1)
+        for version in ("raw", "moco"):
+            copy = series + subject.rng.normal(size=series.shape)
+            subject.add(f"task-x_acq-{version}_run-{run}", rows, copy, EVERY_2_S)
+    said = fails(wuc, BIDS)
+    assert all(part in said for part in ("acq-raw_run-", "acq-moco_run-", "--filter acq=moco"))
+    wuc(BIDS, "--filter acq=moco")
+    assert results() == ["sub-01_task-x_acq-moco_space-T1w"]
+
+
 def test_filters_of_runs_and_of_entities_with_an_option_of_their_own(wuc, subject):
     subject.add_runs(name="task-x_run-0{}")
     subject.add("task-x_run-03", None, np.zeros((5, 2, 2, 2)))
@@ -149,6 +161,14 @@ def test_filters_of_runs_and_of_entities_with_an_option_of_their_own(wuc, subjec
     wuc.refuses(BIDS, "--task x --filter task=y", saying="twice")
 
 
+def test_a_run_that_was_not_preprocessed_is_named(wuc, subject):
+    subject.add_runs()
+    for name in ("task-x_run-01", "task-x_run-3", "task-rest"):
+        (RAW / f"sub-01/func/sub-01_{name}_bold.nii.gz").touch()
+    assert "warning: sub-01_task-x_run-3_bold.nii.gz: left out" in wuc(BIDS, "--dry-run").err
+    assert "left out" not in wuc(BIDS, "--dry-run --filter run=1,2").err
+
+
 def test_a_space_beside_its_other_resolution(wuc, subject):
     for label in ("sub-01", "sub-02", "sub-03"):
         subject.add_runs(space="_space-MNI", subject=label)
@@ -158,7 +178,10 @@ def test_a_space_beside_its_other_resolution(wuc, subject):
     for level in ("participant", "group"):
         for space in ("MNI:res-2", "MNI"):
             wuc(BIDS.replace("participant", level), "--space", space)
-    assert sorted(os.listdir("out/group")) == ["task-x_space-MNI", "task-x_space-MNI_res-2"]
+    assert sorted(path.name for path in Path("out/group").iterdir()) == [
+        "task-x_space-MNI",
+        "task-x_space-MNI_res-2",
+    ]
 
 
 def test_runs_on_their_own_references_are_refused(wuc, rng):
