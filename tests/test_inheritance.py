@@ -188,9 +188,9 @@ def test_slice_timing_by_an_unknown_program_needs_the_start_time(wuc, subject):
 
 
 def test_the_subjects_events_beat_more_specific_ones_at_the_root(wuc, subject):
-    rows, series = subject.scan(TIMES)
+    rows, series = subject.scan(TIMES, noise=0)
     for run in "12":
-        noisy = series + 0.1 * subject.rng.normal(size=series.shape)
+        noisy = series + 0.2 * subject.rng.normal(size=series.shape)
         subject.add(f"task-x_acq-a_run-{run}", None, noisy, {"RepetitionTime": 2})
         shifted = [[onset + 4, *rest] for onset, *rest in rows]
         write_rows(RAW / f"task-x_acq-a_run-{run}_events.tsv", [EVENT_COLUMNS, *shifted])
