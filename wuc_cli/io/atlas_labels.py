@@ -112,8 +112,8 @@ def _from_bare_rows(path: Path, in_atlas: Collection[int]) -> Names:
         return _from_list([row.cells[0] for row in rows], path, in_atlas)
     if len(rows) % 2 == 0 and all(len(row.cells) == 1 for row in rows[::2]):
         # Connectome Workbench puts each name on a line above its number and colour.
-        pairs = zip(rows[::2], rows[1::2], strict=True)
-        rows = [Row(numbers.line, [*numbers.cells, *name.cells]) for name, numbers in pairs]
+        couples = zip(rows[::2], rows[1::2], strict=True)
+        rows = [Row(numbers.line, [*numbers.cells, *name.cells]) for name, numbers in couples]
     start = next((i for i, row in enumerate(rows) if any(map(_is_index, row.cells))), None)
     if start is None:
         raise InputError(f"{path}: has no column of labels' numbers. {_CURE}")
