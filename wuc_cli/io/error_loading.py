@@ -10,6 +10,7 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.beta_loading import RunBetas
 from wuc_cli.io.first_level import FirstLevel
+from wuc_cli.io.other_subjects import warn_of_other_subjects
 from wuc_cli.io.run_designs import design_sigma_k, read_sigma_k
 from wuc_cli.io.sources.naming import merging_advice
 from wuc_cli.record import note, warn
@@ -70,6 +71,7 @@ def _run_sigma_k(
 ) -> tuple[list[Array], str]:
     choice, size = settings.sigma_k, len(level.conditions)
     if choice not in SIGMA_K_KEYWORDS:
+        warn_of_other_subjects(Path(choice), [level.origin])
         return [read_sigma_k(Path(choice), level.conditions, level.unselected)], f"file {choice}"
     if choice == "identity":
         return [np.eye(size)], "identity"

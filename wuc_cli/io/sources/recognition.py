@@ -6,6 +6,7 @@ from wuc_cli.errors import InputError, counted, listing, reading
 from wuc_cli.io.checks.run_alignment import check_run_alignment
 from wuc_cli.io.first_level import FirstLevel
 from wuc_cli.io.images import open_image
+from wuc_cli.io.other_subjects import warn_of_other_subjects
 from wuc_cli.io.paths import (
     ending,
     expand,
@@ -33,6 +34,8 @@ def read_first_level(source: Source, *, for_analysis: bool = True) -> FirstLevel
     refuse_repeats(paths, "a source")
     refuse_mixed_subjects([*paths, *expand(source.residuals), *expand(source.design)])
     refuse_swapped_options(paths, source)
+    for file in expand(source.conditions):  # each subject may have seen another order
+        warn_of_other_subjects(file, paths)
     level = _read(paths, source)
     unused = {
         "--conditions": source.conditions and level.package not in ("beta images", "GLMsingle"),
