@@ -100,6 +100,7 @@ def test_spm_residuals_that_hold_effects_are_refused(wuc, experiment):
     [
         ({"nscan": np.full(6, 15)}, "concatenated"),
         ({"xBF": {"name": "Finite Impulse Response", "order": 8}}, "basis set"),
+        ({"xBF": {"name": "Fourier set", "order": 1}}, "basis set"),
     ],
 )
 def test_spm_models_without_a_beta_for_each_run_and_condition(wuc, experiment, change, saying):
