@@ -19,7 +19,7 @@ _REFUSED_VOXELS, _WARNED_VOXELS = 1.0, 0.25
 _LIKE_IMAGES = 0.9  # the least correlation of two aligned runs' mean images
 _MATCHING_IMAGES = 0.6  # under this correlation, the best shift is no match at all
 _LEAST_CONTRAST = 0.03  # spread over mean; tissues differ by several times as much
-_SAMPLE_VOXELS, _LEAST_VOXELS = 5000, 20
+_SAMPLE_VOXELS, _LEAST_VOXELS = 3000, 20
 _STEPS = np.eye(3, dtype=int)
 
 
@@ -74,7 +74,7 @@ def _anatomy(image: MeanImage, grid: Grid) -> Array | None:
     values = image.values
     if not np.array_equal(grid.step_to(image.grid), np.eye(3, 4)):  # type: ignore[arg-type]
         values = values[grid.voxels_in(image.grid, np.arange(grid.size))]
-    sample = values[_sample(grid.size, 4 * _SAMPLE_VOXELS)].astype(float)
+    sample = values[_sample(grid.size, 2 * _SAMPLE_VOXELS)].astype(float)
     sample = sample[np.isfinite(sample)]
     if len(sample) < _LEAST_VOXELS or sample.std() <= _LEAST_CONTRAST * sample.mean():
         return None
@@ -82,6 +82,7 @@ def _anatomy(image: MeanImage, grid: Grid) -> Array | None:
     return values.reshape(grid.shape, order="F") if is_intensity else None
 
 
+@cache
 def _sample(size: int, most: int) -> Array:
     if size <= most:
         return np.arange(size)

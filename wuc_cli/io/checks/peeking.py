@@ -21,6 +21,8 @@ def peek(image: Image, volumes: Iterable[int], voxels: Array | None = None) -> I
         stored = ArrayProxy(file, layout, mmap=False)
         for volume in volumes:
             values = stored[:, volume] if voxels is None else stored[:, volume][voxels]
-            with np.errstate(all="ignore"):
-                scaled = values * image.slopes[volume % len(image.slopes)] + image.intercept
-            yield scaled
+            slope = image.slopes[volume % len(image.slopes)]
+            if slope != 1 or image.intercept:
+                with np.errstate(all="ignore"):
+                    values = values * slope + image.intercept
+            yield values.astype(image.read_as, copy=False)

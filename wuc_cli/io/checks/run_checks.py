@@ -29,8 +29,7 @@ class RunChecks:
         self._weak: list[Array] | None = None
         self._is_settled = False
         try:
-            likeness = ResidualLikeness(level.runs, grid, opener)
-            self._twins, self._compared = likeness.twins(), likeness.compared
+            self._twins, self._compared = ResidualLikeness(level.runs, grid, opener).judge()
         except InputError as error:  # where the analysis needs the file, it reports the fault
             detail(f"The runs' residuals are not compared: {error}")
             self._twins, self._compared = [], set()

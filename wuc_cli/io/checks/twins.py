@@ -44,21 +44,18 @@ class ResidualLikeness:
         self._volumes = list(map(self._volumes_of, self._residuals))
         self._voxels = self._sample_voxels() if len(self._runs) > 1 else np.empty(0, int)
 
-    @property
-    def compared(self) -> set[str]:
-        """The labels of the runs on which the verdict holds."""
-        enough = len(self._voxels) >= LEAST_VOXELS / 4
-        return {run.label for run in self._runs if enough}
-
-    def twins(self) -> Twins:
-        if not self.compared:
-            return []
+    def judge(self) -> tuple[Twins, set[str]]:
+        """The twins, and the labels of the runs whose residuals could be compared at all."""
+        if len(self._voxels) < LEAST_VOXELS / 4:
+            return [], set()
         runs = self._runs
         recorded = [
             (m, n) for m, n in combinations(range(len(runs)), 2) if _share_scans(runs[m], runs[n])
         ]
-        confirmed = self._confirmed(self._suspects()) or self._confirmed(recorded)
-        return [(runs[first], runs[second]) for first, second in sorted(confirmed)]
+        suspects, screened = self._screen()
+        confirmed = self._confirmed(suspects) or self._confirmed(recorded)
+        twins = [(runs[first], runs[second]) for first, second in sorted(confirmed)]
+        return twins, {runs[index].label for index in screened}
 
     def _confirmed(self, pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
         confirmed = []
@@ -102,8 +99,9 @@ class ResidualLikeness:
         shape = (-1, len(self._voxels))
         return [np.reshape([values[volume] for volume in window], shape) for window in windows]
 
-    def _suspects(self) -> list[tuple[int, int]]:
-        """Pairs of runs whose first volumes are alike at some lag, the most alike first."""
+    def _screen(self) -> tuple[list[tuple[int, int]], Array]:
+        """Pairs of runs whose first volumes are alike at some lag, the most alike first; and the
+        runs that have enough uncensored volumes there."""
         lengths = np.array([len(volumes) for volumes in self._volumes])
         surplus = lengths[:, None] - lengths
         dropped = np.where(surplus <= _MOST_DROPPED, surplus, 0).max(1)
@@ -120,10 +118,10 @@ class ResidualLikeness:
         best = np.zeros((len(windows), len(windows)))
         for lag in range(size - 1):
             n_pairs = known[:, : size - lag].astype(int) @ known[:, lag:].T
-            best = np.maximum(best, products.trace(lag, 1, 3) / np.maximum(n_pairs, 3))
+            best = np.maximum(best, products.trace(lag, 1, 3) / np.maximum(n_pairs, 2))
         best = np.maximum(best, best.T)
         pairs = [pair for pair in combinations(range(len(windows)), 2) if best[pair] > _SUSPECT]
-        return sorted(pairs, key=lambda pair: -best[pair])
+        return sorted(pairs, key=lambda pair: -best[pair]), np.flatnonzero(known.sum(1) > 1)
 
     def _series(self, index: int) -> Array:
         residuals = self._residuals[index]
