@@ -98,6 +98,14 @@ def test_names_with_runs_can_be_renamed_and_selected_either_way(wuc):
         assert [row["condition_a"] for row in wuc("rdm", folder, "--rename", options).rows] == ["a"]
 
 
+def test_a_response_that_reaches_into_the_next_run_stays_with_its_own(wuc):
+    fit = JointFit()
+    fit.matrix[34:43, 2] = 1
+    fit.fit()
+    rows = wuc("inspect", fit.write_spm()).rows
+    assert [row["run"] for row in rows if row["condition"] == "cat"] == ["1", "2", "3"]
+
+
 def test_spm_under_eeg_defaults(wuc):
     fit = JointFit()
     assert_allclose(wuc("rdm", fit.write_spm(added=1e-3)).numbers(), fit.joint(), atol=1e-5)
