@@ -277,3 +277,13 @@ def test_another_subjects_names_get_a_warning(wuc, study):
         path.rename(f"sub-02_{path}")
     shutil.copy("conditions.txt", "sub-01_conditions.txt")
     assert "warning: sub-01_cond" in wuc("rdm sub-02_* --conditions sub-01_conditions.txt").err
+
+
+def test_feat_residuals_without_prewhitening_must_fit_the_design(wuc):
+    experiment = Experiment()
+    folder = packages.write_feat(experiment)
+    for path in folder.glob("*/design.fsf"):
+        path.write_text(path.read_text() + "set fmri(prewhiten_yn) 0\n")
+    assert_allclose(wuc("rdm", folder).numbers(), experiment.expected(), rtol=1e-5)
+    save_series(folder / "run-2.feat/stats/res4d.nii.gz", volumes(experiment.residuals[1, ::-1]))
+    wuc.refuses("rdm", folder, saying=["run-2.feat/stats/res4d", "another fit"])

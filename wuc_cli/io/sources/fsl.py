@@ -2,7 +2,7 @@
 
 import re
 from collections import ChainMap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -161,7 +161,10 @@ def _read_run(folder: Path, label: str) -> FirstLevel:
     n_confounds = matrix.shape[1] - sum(ev.width for ev in evs)
     left_out += [f"{n_confounds} motion or confound columns"] * (n_confounds > 0)
     with_mean = np.column_stack([matrix, np.ones(len(matrix))])  # FILM demeans the data
-    residuals, dof = _find_residuals(folder, with_mean, any(ev.shape == _VOXELWISE for ev in evs))
+    voxelwise = any(ev.shape == _VOXELWISE for ev in evs)
+    residuals, dof = _find_residuals(folder, with_mean, voxelwise)
+    if residuals and settings.get("prewhiten_yn") == "0" and not voxelwise:
+        residuals = replace(residuals, orthogonal_to=Design(folder / "design.mat", matrix, ()))
     variance = find_image(folder / "stats" / "sigmasquareds")
     run = Run(
         label,
