@@ -10,12 +10,12 @@ from scipy.spatial.distance import pdist, squareform
 
 from benchmarks.measuring import real_data
 from wuc_cli import NoiseSettings, estimate_power, read_rdms
-from wuc_cli.core.distance_errors import full_covariance
-from wuc_cli.core.distances import estimate_distances
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.power import Experiment
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.crossnobis import estimate_distances
+from wuc_cli.core.distances.standard_errors import full_covariance
 from wuc_cli.core.results import plain_rdms
-from wuc_cli.core.simulation import NoiseSampler
+from wuc_cli.core.simulation.power import Experiment
+from wuc_cli.core.simulation.sampling import NoiseSampler
 from wuc_cli.report.score_figures import draw_power
 from wuc_cli.report.style import BLUE, ORANGE, figure_bytes, styled
 

@@ -8,7 +8,7 @@ from rsatoolbox.rdm import RDMs, calc_rdm, compare
 from benchmarks.measuring import real_data, report, run_wuc, timed
 from wuc_cli import NoiseSettings, read_rdms
 from wuc_cli.core.pairs import distances_to_moment
-from wuc_cli.core.power import Experiment
+from wuc_cli.core.simulation.power import Experiment
 from wuc_cli.settings import PAPER_METHODS
 
 N_SIMULATIONS, N_SAMPLED, SIGNAL = 3000, 60, 0.15

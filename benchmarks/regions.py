@@ -9,9 +9,9 @@ import rsatoolbox
 from benchmarks.measuring import random_models, report, run_wuc, timed, write_names, write_runs
 from benchmarks.searchlight import rsatoolbox_rdm
 from wuc_cli import RdmSettings, compare_rdms
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.estimation import estimate_region
-from wuc_cli.core.patterns import Patterns, VoxelNoise
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
+from wuc_cli.core.distances.region import estimate_region
 
 
 def write_comparison(folder, size, rng):

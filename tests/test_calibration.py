@@ -19,12 +19,12 @@ from tests.studies import (
     write_square,
 )
 from wuc_cli import RdmSettings, RegionSettings, Source, compare_rdms, compute_rdms
-from wuc_cli.core.distance_errors import distance_statistics, full_covariance
-from wuc_cli.core.distances import estimate_distances
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.measures import Scorer
-from wuc_cli.core.noise import prewhiten
-from wuc_cli.core.permutation import permutation_p
+from wuc_cli.core.comparison.measures import Scorer
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.crossnobis import estimate_distances
+from wuc_cli.core.distances.prewhitening import prewhiten
+from wuc_cli.core.distances.standard_errors import distance_statistics, full_covariance
+from wuc_cli.core.inference.relabelling import permutation_p
 
 
 def t_of(values):

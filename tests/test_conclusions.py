@@ -12,10 +12,10 @@ from benchmarks.calibration import maps, regions, scenarios, table
 from tests.conftest import SAMPLE
 from tests.studies import Study, letters, write_patterns, write_square
 from wuc_cli import RdmSettings, compare_group, compare_rdms
-from wuc_cli.core.distances import estimate_distances
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.estimation import estimate_region
-from wuc_cli.core.patterns import Patterns, VoxelNoise
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.crossnobis import estimate_distances
+from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
+from wuc_cli.core.distances.region import estimate_region
 from wuc_cli.report.group_findings import group_findings
 from wuc_cli.report.subject_pages import rdm_report, scores_findings
 

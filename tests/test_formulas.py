@@ -11,13 +11,14 @@ from scipy.spatial.distance import pdist, squareform
 
 from tests import textbook
 from tests.studies import letters, random_model, write_patterns, write_square
-from wuc_cli.core import null_covariance, whitening
-from wuc_cli.core.distances import estimate_distances
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.measures import MEASURES, Scorer
-from wuc_cli.core.noise import prewhiten
+from wuc_cli.core.comparison.measures import MEASURES, Scorer
+from wuc_cli.core.covariance import null_covariance
+from wuc_cli.core.covariance import whitener as whitening
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.whitener import Whitener
+from wuc_cli.core.distances.crossnobis import estimate_distances
+from wuc_cli.core.distances.prewhitening import prewhiten
 from wuc_cli.core.pairs import reindex_pairs
-from wuc_cli.core.whitening import Whitener
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 

@@ -10,12 +10,12 @@ from tests import textbook
 from tests.conftest import numbers, read_tsv
 from tests.studies import letters, random_model, write_patterns, write_square
 from wuc_cli import GroupSettings, RdmSet, compare_group
-from wuc_cli.core.distances import estimate_distances
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.fitting import FitSettings
-from wuc_cli.core.group_scores import LOWER_CEILING, Panel
-from wuc_cli.core.inference import adjusted
-from wuc_cli.core.measures import MEASURES
+from wuc_cli.core.comparison.fitting import FitSettings
+from wuc_cli.core.comparison.measures import MEASURES
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.crossnobis import estimate_distances
+from wuc_cli.core.inference.panel import LOWER_CEILING, Panel
+from wuc_cli.core.inference.subject_means import adjusted
 from wuc_cli.core.pairs import reindex_pairs
 
 GROUP = "group sub-*.npz --model a.tsv b.tsv"

@@ -10,9 +10,9 @@ from scipy import ndimage, stats
 
 from tests.conftest import read_tsv
 from tests.studies import AFFINE, load, save, smooth_noise
-from wuc_cli.core.inference import adjusted, sign_flips
-from wuc_cli.core.map_tests import flip_test
-from wuc_cli.core.tfce import enhance, face_neighbours, tfce_test
+from wuc_cli.core.inference.flipped_maps import flip_test
+from wuc_cli.core.inference.subject_means import adjusted, sign_flips
+from wuc_cli.core.inference.tfce import enhance, face_neighbours, tfce_test
 
 SHAPE = (7, 6, 5)
 NEIGHBOURS = face_neighbours(np.argwhere(np.ones(SHAPE)))

@@ -10,10 +10,10 @@ from scipy.spatial.distance import pdist, squareform
 
 from tests import textbook
 from tests.studies import letters, random_model, write_patterns, write_square
-from wuc_cli.core.distances import estimate_distances
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.measures import Scorer
-from wuc_cli.core.tails import normal_score
+from wuc_cli.core.comparison.measures import Scorer
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.crossnobis import estimate_distances
+from wuc_cli.core.normal_scores import normal_score
 
 
 @pytest.mark.parametrize("weighting", ["equal", "precision"])

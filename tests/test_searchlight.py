@@ -19,7 +19,7 @@ from tests import textbook
 from tests.conftest import ROOT, WUC
 from tests.studies import Study, load, random_model, save, write_rows, write_square
 from wuc_cli import progress
-from wuc_cli.core.patterns import VoxelNoise
+from wuc_cli.core.distances.patterns import VoxelNoise
 from wuc_cli.core.searchlight import slabs
 from wuc_cli.core.searchlight.neighbours import NO_SLOT, Neighbours
 from wuc_cli.core.searchlight.prewhitening import SphereNoise, SpherePatterns

@@ -15,7 +15,7 @@ from tests import textbook
 from tests.conftest import ROOT, SAMPLE, numbers, read_tsv
 from tests.studies import letters, load, random_model, write_square
 from wuc_cli import NoiseSettings
-from wuc_cli.core.simulation import NoiseSampler, model_factor, true_patterns
+from wuc_cli.core.simulation.sampling import NoiseSampler, model_factor, true_patterns
 
 
 def test_true_patterns_have_exactly_the_models_distances(rng):

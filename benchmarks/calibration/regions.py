@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.calibration.scenarios import EQUAL, MODELS, NULLS, Scenario, as_rdms, models
 from wuc_cli import GroupSettings, RdmSettings, compare_group, compare_rdms
-from wuc_cli.core.estimation import estimate_region
+from wuc_cli.core.distances.region import estimate_region
 
 N_CONDITIONS, N_SUBJECTS, SHAPE = 8, 12, (4, 4, 4)
 # The share of the studies that each slower test gets, and its resamples.

@@ -10,10 +10,10 @@ from scipy.spatial.distance import pdist
 from scipy.stats import gamma
 
 from benchmarks.measuring import real_data
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.patterns import Patterns, VoxelNoise
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
 from wuc_cli.core.results import RdmSet
-from wuc_cli.core.simulation import model_factor
+from wuc_cli.core.simulation.sampling import model_factor
 
 WHITE, SMOOTH, EQUAL = "white noise", "smooth noise", "equal distances"
 MISSING, UNEQUAL, HAXBY = "missing cells", "unequal noise", "Haxby's residuals"

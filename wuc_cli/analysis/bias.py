@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from wuc_cli.core.measures import MEASURES, PCM
+from wuc_cli.core.comparison.measures import MEASURES, PCM
 from wuc_cli.core.results import RdmSet
 from wuc_cli.errors import listing
 from wuc_cli.record import warn

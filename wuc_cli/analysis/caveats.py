@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Any
 
-from wuc_cli.core.sigma_k_check import Misfit
+from wuc_cli.core.distances.sigma_k_check import Misfit
 from wuc_cli.errors import listing
 from wuc_cli.record import note, warn
 

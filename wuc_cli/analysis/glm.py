@@ -10,7 +10,7 @@ import numpy as np
 from nilearn.glm.first_level import run_glm
 
 from wuc_cli.analysis.glm_design import RunDesign, build_design
-from wuc_cli.core.design import design_rank
+from wuc_cli.core.covariance.design import design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing

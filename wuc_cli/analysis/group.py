@@ -20,9 +20,9 @@ from wuc_cli.analysis.group_tables import (
 )
 from wuc_cli.analysis.models import Data, Models, RdmInputs, checked_methods, read_data_and_models
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
-from wuc_cli.core.fitting import FitSettings
-from wuc_cli.core.group_tests import LEAST_CONDITIONS
-from wuc_cli.core.measures import MEASURES, PARTIAL, PCM
+from wuc_cli.core.comparison.fitting import FitSettings
+from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM
+from wuc_cli.core.inference.contrasts import LEAST_CONDITIONS
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.paths import subject_of

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from wuc_cli.analysis.map_meaning import described_maps, meaning_of_maps
-from wuc_cli.core.inference import adjusted, known_mean, sign_flips
-from wuc_cli.core.map_tests import flip_test
+from wuc_cli.core.inference.flipped_maps import flip_test
+from wuc_cli.core.inference.subject_means import adjusted, known_mean, sign_flips
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
@@ -181,7 +181,7 @@ def voxel_tests(values: Array, coordinates: Array, flips: Array, tfce: bool) -> 
         "stat-pfwe": test.p_family,
     }
     if tfce:
-        from wuc_cli.core.tfce import face_neighbours, tfce_test  # imports numba
+        from wuc_cli.core.inference.tfce import face_neighbours, tfce_test  # imports numba
 
         with Progress("TFCE", len(flips)) as progress:
             found = tfce_test(values, flips, face_neighbours(coordinates), progress.advance)

@@ -9,11 +9,11 @@ import numpy as np
 
 from wuc_cli.analysis.models import Data, Models
 from wuc_cli.analysis.subjects import region_rdms
-from wuc_cli.core.fitting import FitSettings
-from wuc_cli.core.group_scores import EQUAL, LOWER_CEILING, Panel, interned
-from wuc_cli.core.group_tests import Contrasts, estimate_contrasts
-from wuc_cli.core.inference import Estimates, adjusted, known_mean
-from wuc_cli.core.measures import MEASURES
+from wuc_cli.core.comparison.fitting import FitSettings
+from wuc_cli.core.comparison.measures import MEASURES
+from wuc_cli.core.inference.contrasts import Contrasts, estimate_contrasts
+from wuc_cli.core.inference.panel import EQUAL, LOWER_CEILING, Panel, interned
+from wuc_cli.core.inference.subject_means import Estimates, adjusted, known_mean
 from wuc_cli.core.pairs import count_pairs
 from wuc_cli.errors import listing
 from wuc_cli.record import warn

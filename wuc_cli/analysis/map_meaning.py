@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from wuc_cli.analysis.caveats import repeat_caveats
-from wuc_cli.core.measures import MEASURES, PARTIAL_Z, PCM, method_title
+from wuc_cli.core.comparison.measures import MEASURES, PARTIAL_Z, PCM, method_title
 from wuc_cli.errors import InputError
 from wuc_cli.io.paths import entities
 from wuc_cli.io.text import read_json

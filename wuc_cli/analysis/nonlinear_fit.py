@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 
 from wuc_cli.analysis.models import RdmInputs, read_data
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
+from wuc_cli.core.covariance.whitener import Whitener
 from wuc_cli.core.pairs import Array, count_pairs, to_pairs
 from wuc_cli.core.results import Table
-from wuc_cli.core.whitening import Whitener
 from wuc_cli.errors import InputError
 from wuc_cli.job import job
 from wuc_cli.record import provenance, warn

@@ -9,8 +9,8 @@ import numpy as np
 from wuc_cli.analysis.models import RdmInputs, checked_methods
 from wuc_cli.analysis.simulate import read_truth
 from wuc_cli.core.pairs import Array
-from wuc_cli.core.power import Experiment, wins
 from wuc_cli.core.results import Table
+from wuc_cli.core.simulation.power import Experiment, wins
 from wuc_cli.errors import InputError
 from wuc_cli.io.arrays import check_fits
 from wuc_cli.job import job

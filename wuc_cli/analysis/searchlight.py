@@ -9,7 +9,7 @@ from wuc_cli.analysis.models import RdmInputs, checked_methods
 from wuc_cli.analysis.rdm import open_source, settings_used
 from wuc_cli.analysis.sphere_maps import MapBuilder, score_saved, searchlight_models
 from wuc_cli.analysis.sphere_sweep import Sweep
-from wuc_cli.core.measures import PCM
+from wuc_cli.core.comparison.measures import PCM
 from wuc_cli.errors import InputError, byte_size
 from wuc_cli.io.arrays import machine_memory
 from wuc_cli.io.maps import Maps

@@ -9,7 +9,7 @@ import numpy as np
 from wuc_cli.analysis.models import Models, RdmInputs, check_euclidean, read_models_alone
 from wuc_cli.core.pairs import Array, pair_indices
 from wuc_cli.core.results import Table
-from wuc_cli.core.simulation import (
+from wuc_cli.core.simulation.sampling import (
     NoiseSampler,
     box_shape,
     matrix_root,

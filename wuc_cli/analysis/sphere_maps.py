@@ -17,8 +17,8 @@ from wuc_cli.analysis.models import (
     is_order_by_timing,
     warn_of_borrowed_models,
 )
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.measures import PARTIAL, PARTIAL_Z, PCM
+from wuc_cli.core.comparison.measures import PARTIAL, PARTIAL_Z, PCM
+from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.core.searchlight.results import SphereRdms, SphereScorer

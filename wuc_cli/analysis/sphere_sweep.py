@@ -7,12 +7,12 @@ import numpy as np
 from wuc_cli.analysis.caveats import report_misfits
 from wuc_cli.analysis.rdm import check_stats, singular_cure
 from wuc_cli.analysis.sphere_maps import MapBuilder
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.null_covariance import MAX_DENSE_PAIRS
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.null_covariance import MAX_DENSE_PAIRS
+from wuc_cli.core.distances.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.core.pairs import Array, count_pairs
 from wuc_cli.core.searchlight.neighbours import Ball
 from wuc_cli.core.searchlight.slabs import Footprint, Slab, plan_slabs, precision_for
-from wuc_cli.core.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.errors import InputError, counted
 from wuc_cli.io.pattern_loading import PatternLoader
 from wuc_cli.io.regions import read_mask
@@ -156,7 +156,7 @@ class Sweep:
         progress: Progress,
     ) -> tuple[Array, Array, ErrorStructure]:
         from wuc_cli.analysis.slab_spheres import SlabSpheres  # these two import numba
-        from wuc_cli.core.searchlight.estimation import SphereEstimator
+        from wuc_cli.core.searchlight.distances import SphereEstimator
 
         loader, wanted = self._loader, self._within(self.wanted, slab.centres)
         spheres = SlabSpheres(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.error_structure import ErrorStructure
+from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.beta_loading import RunBetas

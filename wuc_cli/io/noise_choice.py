@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Literal
 
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.patterns import NoiseOrigin, VoxelNoise
-from wuc_cli.core.run_deviations import deviation_dof, other_runs
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.patterns import NoiseOrigin, VoxelNoise
+from wuc_cli.core.distances.run_deviations import deviation_dof, other_runs
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.beta_loading import RunBetas
 from wuc_cli.io.first_level import FirstLevel

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
 from wuc_cli.core.pairs import Array
-from wuc_cli.core.patterns import Patterns, VoxelNoise
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.arrays import check_fits
 from wuc_cli.io.beta_loading import Opener, RunBetas, read_betas

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.design import design_covariance
+from wuc_cli.core.covariance.design import design_covariance
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError
 from wuc_cli.io.beta_loading import Opener, check_magnitude

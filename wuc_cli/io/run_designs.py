@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.design import design_covariance, design_rank
-from wuc_cli.core.error_structure import is_valid_sigma_k
+from wuc_cli.core.covariance.design import design_covariance, design_rank
+from wuc_cli.core.covariance.error_structure import is_valid_sigma_k
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import InputError, counted, listing

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from wuc_cli.core.error_structure import ErrorStructure
+from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import Array, count_pairs
 from wuc_cli.core.searchlight.results import SphereRdms
 from wuc_cli.errors import InputError, byte_size, reading

@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from wuc_cli.analysis.group import GroupResult
-from wuc_cli.core.measures import PARTIAL
+from wuc_cli.core.comparison.measures import PARTIAL
 from wuc_cli.core.results import region_in_words
 from wuc_cli.io.outputs import Outputs
 from wuc_cli.io.table_writing import stage_table

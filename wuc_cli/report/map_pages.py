@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.measures import PARTIAL, PARTIAL_Z, method_title
+from wuc_cli.core.comparison.measures import PARTIAL, PARTIAL_Z, method_title
 from wuc_cli.core.results import Table
 from wuc_cli.errors import counted
 from wuc_cli.io.maps import Maps, score_map_name, stage_maps

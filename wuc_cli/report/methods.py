@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from wuc_cli.core.measures import MEASURES, method_title
+from wuc_cli.core.comparison.measures import MEASURES, method_title
 from wuc_cli.errors import in_words, listing
 from wuc_cli.version import __version__
 

@@ -12,7 +12,7 @@ from wuc_cli.analysis.compare import compare_rdms
 from wuc_cli.analysis.group import compare_group
 from wuc_cli.analysis.models import Data, RdmInputs, gather_rdms, named_conditions, read_data
 from wuc_cli.analysis.subjects import with_shared_regions
-from wuc_cli.core.inference import known_mean
+from wuc_cli.core.inference.subject_means import known_mean
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import with_conditions
 from wuc_cli.errors import InputError, listing

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.design import remove_fit
+from wuc_cli.core.covariance.design import remove_fit
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError
 from wuc_cli.io.first_level import Design, FirstLevel, Residuals, Run

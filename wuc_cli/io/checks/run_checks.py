@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from wuc_cli.core.error_structure import ErrorStructure
+from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError
 from wuc_cli.io.beta_loading import RunBetas

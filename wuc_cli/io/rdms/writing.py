@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.distance_errors import PAIR_KEYS, REGION_KEYS
+from wuc_cli.core.distances.standard_errors import PAIR_KEYS, REGION_KEYS
 from wuc_cli.core.pairs import pair_indices
 from wuc_cli.core.results import RdmSet, Table
 from wuc_cli.errors import InputError

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.design import design_covariance
+from wuc_cli.core.covariance.design import design_covariance
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.io.first_level import Beta, FirstLevel, Fit, Residuals, Run, Series, Share

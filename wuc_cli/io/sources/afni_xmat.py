@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.design import design_rank
+from wuc_cli.core.covariance.design import design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, reading
 from wuc_cli.io.first_level import checked_design

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.design import design_rank, remove_fit
+from wuc_cli.core.covariance.design import design_rank, remove_fit
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, listing, reading
 from wuc_cli.io.cells import clean_name

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.null_covariance import dense_pays, hadamard_solve, null_covariance
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.null_covariance import dense_pays, hadamard_solve, null_covariance
 from wuc_cli.core.pairs import (
     Array,
     conditions_of,

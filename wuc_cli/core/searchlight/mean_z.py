@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from wuc_cli.core.distance_tests import DistanceTests
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.noise_shape import RunSums, noise_shape, sum_runs
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.noise_shape import RunSums, noise_shape, sum_runs
+from wuc_cli.core.distances.significance import DistanceTests
 from wuc_cli.core.pairs import Array
 
 

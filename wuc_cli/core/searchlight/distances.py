@@ -7,21 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.distance_tests import DistanceTests
-from wuc_cli.core.distances import centre_runs, combine_runs, estimate_distances, mean_of_products
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.estimation import (
+from wuc_cli.core.comparison.pcm import sufficient_statistics
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.crossnobis import (
+    centre_runs,
+    combine_runs,
+    estimate_distances,
+    mean_of_products,
+)
+from wuc_cli.core.distances.patterns import Patterns
+from wuc_cli.core.distances.region import (
     RegionEstimate,
     RunProducts,
     estimate_from_products,
     estimate_from_whitened,
     products_by_run_pair,
 )
+from wuc_cli.core.distances.significance import DistanceTests
 from wuc_cli.core.pairs import Array, count_pairs
-from wuc_cli.core.patterns import Patterns
-from wuc_cli.core.pcm import sufficient_statistics
 from wuc_cli.core.searchlight.correlations import Correlations
-from wuc_cli.core.searchlight.mean_tests import SphereSamples
+from wuc_cli.core.searchlight.mean_z import SphereSamples
 from wuc_cli.core.searchlight.neighbours import Neighbours
 from wuc_cli.core.searchlight.prewhitening import SphereNoise, SpherePatterns
 from wuc_cli.core.searchlight.results import SphereRdms

@@ -10,11 +10,17 @@ from functools import partial
 
 import numpy as np
 
-from wuc_cli.core.distance_tests import DistanceTests
-from wuc_cli.core.distances import estimate_distances
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.noise_shape import RunSums, noise_shape, sum_runs
-from wuc_cli.core.null_covariance import PrecisionWeighted, hadamard_multiply, null_covariance
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.null_covariance import (
+    PrecisionWeighted,
+    hadamard_multiply,
+    null_covariance,
+)
+from wuc_cli.core.distances.crossnobis import estimate_distances
+from wuc_cli.core.distances.noise_shape import RunSums, noise_shape, sum_runs
+from wuc_cli.core.distances.run_deviations import fit_runs
+from wuc_cli.core.distances.sigma_k_check import as_measured
+from wuc_cli.core.distances.significance import DistanceTests
 from wuc_cli.core.pairs import (
     Array,
     between_pairs,
@@ -23,8 +29,6 @@ from wuc_cli.core.pairs import (
     moment_to_distances,
     pairs_within,
 )
-from wuc_cli.core.run_deviations import fit_runs
-from wuc_cli.core.sigma_k_check import as_measured
 
 _SIGNAL_P = 0.1
 PAIR_KEYS = ("se", "z", "p")

@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from wuc_cli.core.fitting import FitSettings, Moments, fit_weights, pooled
-from wuc_cli.core.inference import t_test
+from wuc_cli.core.comparison.fitting import FitSettings, Moments, fit_weights, pooled
+from wuc_cli.core.inference.subject_means import t_test
 from wuc_cli.core.pairs import Array
 
 _DRAWS = 250

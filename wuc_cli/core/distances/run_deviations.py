@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wuc_cli.core.error_structure import ErrorStructure
+from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import Array
 
 

@@ -8,8 +8,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from wuc_cli.core.conjugate_gradients import conjugate_gradients
-from wuc_cli.core.error_structure import ErrorStructure, subset_whitener
+from wuc_cli.core.covariance.conjugate_gradients import conjugate_gradients
+from wuc_cli.core.covariance.error_structure import ErrorStructure, subset_whitener
 from wuc_cli.core.pairs import (
     Array,
     between_pairs,

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.null_covariance import PrecisionWeighted, null_covariance
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.null_covariance import PrecisionWeighted, null_covariance
 from wuc_cli.core.pairs import Array, moment_to_distances, pairs_within
 
 

@@ -10,9 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.noise_shape import NoiseShape, RunSums
-from wuc_cli.core.null_covariance import PrecisionWeighted, null_covariance
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.null_covariance import PrecisionWeighted, null_covariance
+from wuc_cli.core.distances.noise_shape import NoiseShape, RunSums
+from wuc_cli.core.normal_scores import normal_score, without_skew
 from wuc_cli.core.pairs import (
     Array,
     contrast_basis,
@@ -20,7 +21,6 @@ from wuc_cli.core.pairs import (
     pairs_within,
     to_laplacian,
 )
-from wuc_cli.core.tails import normal_score, without_skew
 
 
 class DistanceTests:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wuc_cli.core.inference import TIE
+from wuc_cli.core.inference.subject_means import TIE
 from wuc_cli.core.pairs import Array
 from wuc_cli.threads import parallel_map
 

@@ -6,16 +6,21 @@ from functools import partial
 
 import numpy as np
 
-from wuc_cli.core.distance_errors import RunSamples
-from wuc_cli.core.distances import centre_runs, combine_runs, cross_distances, estimate_distances
-from wuc_cli.core.error_structure import ErrorStructure
-from wuc_cli.core.measures import Scorer
-from wuc_cli.core.noise import Prewhitened, prewhiten, scale_by_variance
+from wuc_cli.core.comparison.measures import Scorer
+from wuc_cli.core.comparison.pcm import sufficient_statistics
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.sigma_k_from_data import errors_from_data
+from wuc_cli.core.distances.crossnobis import (
+    centre_runs,
+    combine_runs,
+    cross_distances,
+    estimate_distances,
+)
+from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
+from wuc_cli.core.distances.prewhitening import Prewhitened, prewhiten, scale_by_variance
+from wuc_cli.core.distances.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
+from wuc_cli.core.distances.standard_errors import RunSamples
 from wuc_cli.core.pairs import Array
-from wuc_cli.core.patterns import Patterns, VoxelNoise
-from wuc_cli.core.pcm import sufficient_statistics
-from wuc_cli.core.sigma_k import errors_from_data
-from wuc_cli.core.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.settings import SIGMA_K_KEYWORDS, RdmSettings
 
 

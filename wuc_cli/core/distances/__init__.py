@@ -1,0 +1,1 @@
+"""From one region's patterns to its distances, with their errors and tests."""

@@ -1,0 +1,1 @@
+"""Tests of scores and maps, in one subject and over subjects."""
