@@ -16,10 +16,10 @@ import nibabel
 import numpy as np
 
 from wuc_cli import RdmSettings, RegionSettings, compute_rdms
-from wuc_cli.io.checks.run_checks import RunChecks
-from wuc_cli.io.checks.same_order import check_order
-from wuc_cli.io.first_level import Beta, FirstLevel, Run
+from wuc_cli.loading.checks.run_checks import RunChecks
+from wuc_cli.loading.checks.same_order import check_order
 from wuc_cli.record import Record, recording
+from wuc_cli.sources.first_level import Beta, FirstLevel, Run
 
 SHAPE, N_RUNS, N_TIMES, N_CONDITIONS = (64, 64, 36), 8, 150, 12
 

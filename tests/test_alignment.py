@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from tests.studies import AFFINE, load, smooth_noise
 from wuc_cli.errors import InputError
-from wuc_cli.io.alignment import MeanImage, check_alignment
-from wuc_cli.io.grid import Grid
 from wuc_cli.record import Record, provenance, recording
+from wuc_cli.sources.alignment.mean_images import MeanImage, check_alignment
+from wuc_cli.spaces.volume import Grid
 
 
 def warnings_on(*volumes, assume_aligned=True):

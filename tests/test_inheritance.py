@@ -9,8 +9,8 @@ import pytest
 from tests.bids_study import EVENT_COLUMNS, TIMES, OneSubject, sidecar_path, write_json
 from tests.studies import write_rows
 from wuc_cli.errors import InputError
-from wuc_cli.io.inheritance import Metadata, applicable_files, nearest
-from wuc_cli.io.paths import entities, subject_of
+from wuc_cli.formats.bids_inheritance import Metadata, applicable_files, nearest
+from wuc_cli.formats.paths import entities, subject_of
 
 BIDS, RAW, DERIVED = OneSubject.COMMAND, OneSubject.RAW, OneSubject.DERIVED
 GLM = f"glm {DERIVED}/sub-01/func/*.nii.gz --events raw/sub-01/func/*.tsv -o glm"

@@ -9,7 +9,7 @@ import pytest
 
 from tests.conftest import ROOT
 from wuc_cli import threads
-from wuc_cli.io import arrays
+from wuc_cli.formats import numpy_files as arrays
 
 
 @pytest.mark.parametrize("variable", ["SLURM_CPUS_ON_NODE", "PBS_NUM_PPN", "NSLOTS"])

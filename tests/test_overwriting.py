@@ -12,8 +12,8 @@ import wuc_cli
 from tests.bids_study import write_bids
 from tests.conftest import ROOT, SAMPLE
 from tests.studies import Study, save
-from wuc_cli.io.authorship import LEDGER
-from wuc_cli.io.outputs import Outputs
+from wuc_cli.formats.authorship import LEDGER
+from wuc_cli.formats.outputs import Outputs
 
 FUNC = "raw/derivatives/fmriprep/sub-01/func"
 GLM = f"glm {FUNC}/*_bold.nii.gz --events raw/sub-01/func/*.tsv -o out"

@@ -196,7 +196,7 @@ def test_huge_values_outside_the_mask_have_no_effect(wuc, study):
 
 
 def test_atlas_regions_are_joined_on_index_and_images_read_once(wuc, study, monkeypatch):
-    from wuc_cli.io.images import Image
+    from wuc_cli.formats.images.reading import Image
 
     reads, read = [], Image.read
     monkeypatch.setattr(Image, "read", lambda self, *a: reads.append(self.path) or read(self, *a))

@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 
 from tests.studies import load
 from wuc_cli import GlmSettings, Source, inspect_source
-from wuc_cli.io.glm_inputs import read_confounds, read_events
-from wuc_cli.io.images import open_image
-from wuc_cli.io.residual_loading import read_residuals
-from wuc_cli.io.sources.afni_datasets import brick_labels, find_bucket
-from wuc_cli.io.sources.afni_xmat import read_xmat
-from wuc_cli.io.sources.recognition import read_first_level
+from wuc_cli.formats.images.reading import open_image
+from wuc_cli.loading.residuals import read_residuals
+from wuc_cli.sources.bold.tables import read_confounds, read_events
+from wuc_cli.sources.readers.afni.datasets import brick_labels, find_bucket
+from wuc_cli.sources.readers.afni.xmat import read_xmat
+from wuc_cli.sources.recognition import read_first_level
 
 WORDS = [f"{kind}_corr_{n}" for kind in ("Abstract", "Concrete") for n in (1, 2, 3)]
 

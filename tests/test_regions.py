@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 from tests.studies import AFFINE, load, save, write_rows
-from wuc_cli.io.images import open_image
+from wuc_cli.formats.images.reading import open_image
 
 FSL = """<?xml version="1.0" encoding="ISO-8859-1"?>
 <atlas><header><name>Two</name><type>{}</type></header><data>{}</data></atlas>"""

@@ -15,9 +15,9 @@ from tests.conftest import SAMPLE, read_tsv
 from tests.packages import Experiment, volumes
 from tests.studies import Study, save, save_series, smooth_noise, write_patterns, write_rows
 from wuc_cli import compute_rdms
-from wuc_cli.io.checks.same_order import check_order
-from wuc_cli.io.first_level import Beta, FirstLevel, Run
+from wuc_cli.loading.checks.same_order import check_order
 from wuc_cli.record import Record, recording
+from wuc_cli.sources.first_level import Beta, FirstLevel, Run
 
 SAME_ORDER = "the same order in every run"
 VERSIONS = {

@@ -22,10 +22,10 @@ from tests.packages import save_matlab_73
 from tests.studies import write_rows, write_square
 from wuc_cli import InputError, read_rdms, write_rdms
 from wuc_cli.core.results import plain_rdms
-from wuc_cli.io.cells import clean_name
-from wuc_cli.io.matlab import read_matlab
-from wuc_cli.io.matlab_check import check_elements
-from wuc_cli.io.tables import read_names
+from wuc_cli.formats.matlab.damage import check_elements
+from wuc_cli.formats.matlab.reading import read_matlab
+from wuc_cli.formats.tables.cells import clean_name
+from wuc_cli.formats.tables.reading import read_names
 
 NAMES = ("NA", "01", "1e3", "café au lait")
 PAIRS = np.array([0.5, 1.25, 3, 0.75, 2, 1.5])

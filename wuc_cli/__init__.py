@@ -19,7 +19,7 @@ _HOMES = {
     "Source": "settings",
     "SphereSettings": "settings",
     "GroupResult": "analysis.group",
-    "Maps": "io.maps",
+    "Maps": "results.maps",
     "RdmSet": "core.results",
     "Table": "core.results",
     "build_model": "analysis.model_building",
@@ -34,13 +34,13 @@ _HOMES = {
     "fit_nonlinear": "analysis.nonlinear_fit",
     "inspect_source": "analysis.inspect",
     "plot_rdms": "report.plot",
-    "read_rdms": "io.rdms.reading",
+    "read_rdms": "results.rdms.reading",
     "run_searchlight": "analysis.searchlight",
     "simulate_study": "analysis.simulate",
     "write_group": "report.group_page",
-    "write_maps": "io.maps",
-    "write_rdms": "io.rdms.writing",
-    "write_table": "io.table_writing",
+    "write_maps": "results.maps",
+    "write_rdms": "results.rdms.writing",
+    "write_table": "formats.tables.writing",
 }
 __all__ = list(_HOMES)
 

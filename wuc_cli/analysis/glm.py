@@ -14,15 +14,11 @@ from wuc_cli.core.covariance.design import design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.alignment import MeanImage, check_alignment
-from wuc_cli.io.arrays import check_fits
-from wuc_cli.io.condition_order import in_order
-from wuc_cli.io.glm_inputs import RunFiles
-from wuc_cli.io.grid import Grid, check_same_grid
-from wuc_cli.io.images import Image, open_image
-from wuc_cli.io.inheritance import inherited_among, raw_root_of
-from wuc_cli.io.outputs import Outputs
-from wuc_cli.io.paths import (
+from wuc_cli.formats.bids_inheritance import inherited_among, raw_root_of
+from wuc_cli.formats.images.reading import Image, open_image
+from wuc_cli.formats.numpy_files import check_fits
+from wuc_cli.formats.outputs import Outputs
+from wuc_cli.formats.paths import (
     expand,
     label_runs,
     pair_with_runs,
@@ -30,12 +26,16 @@ from wuc_cli.io.paths import (
     refuse_repeats,
     require,
 )
-from wuc_cli.io.regions import read_mask
-from wuc_cli.io.source_folder import FittedRun, SourceFolder, check_source_folder
 from wuc_cli.job import job
+from wuc_cli.loading.regions import read_mask
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance, warn
 from wuc_cli.settings import GlmSettings, PathLike, Paths
+from wuc_cli.sources.alignment.mean_images import MeanImage, check_alignment
+from wuc_cli.sources.bold.tables import RunFiles
+from wuc_cli.sources.condition_order import in_order
+from wuc_cli.sources.folder_writing import FittedRun, SourceFolder, check_source_folder
+from wuc_cli.spaces.volume import Grid, check_same_grid
 from wuc_cli.threads import parallel_map
 
 _BLOCK_VOXELS = 20_000

@@ -11,11 +11,11 @@ from nilearn.glm.first_level import make_first_level_design_matrix
 from wuc_cli.core.covariance.design import design_covariance, design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.glm_inputs import Events, RunFiles, read_confounds, read_events
-from wuc_cli.io.images import Image
-from wuc_cli.io.volume_timing import Timing, read_timing
+from wuc_cli.formats.images.reading import Image
 from wuc_cli.record import note, warn
 from wuc_cli.settings import GlmSettings
+from wuc_cli.sources.bold.tables import Events, RunFiles, read_confounds, read_events
+from wuc_cli.sources.bold.timing import Timing, read_timing
 
 _OVERSAMPLING = 50
 _FINE_STEP, _FINE_OVERSAMPLING = 0.1, 10

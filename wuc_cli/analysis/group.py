@@ -25,7 +25,7 @@ from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM
 from wuc_cli.core.inference.contrasts import LEAST_CONDITIONS
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.paths import subject_of
+from wuc_cli.formats.paths import subject_of
 from wuc_cli.job import job
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance, warn

@@ -10,15 +10,15 @@ from wuc_cli.core.inference.subject_means import adjusted, known_mean, sign_flip
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.grid import Grid, check_same_grid
-from wuc_cli.io.images import open_image, read_single_volume
-from wuc_cli.io.maps import Maps
-from wuc_cli.io.paths import entities, expand, refuse_repeats, subject_of
-from wuc_cli.io.regions import read_mask
+from wuc_cli.formats.images.reading import open_image, read_single_volume
+from wuc_cli.formats.paths import entities, expand, refuse_repeats, subject_of
 from wuc_cli.job import job
+from wuc_cli.loading.regions import read_mask
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance, warn
+from wuc_cli.results.maps import Maps
 from wuc_cli.settings import MAX_RESAMPLES, PathLike, Paths, check_range, check_seed
+from wuc_cli.spaces.volume import Grid, check_same_grid
 
 _CLUSTER_COLUMNS = (
     "cluster",

@@ -8,15 +8,15 @@ import numpy as np
 
 from wuc_cli.core.results import Table
 from wuc_cli.errors import counted, listing
-from wuc_cli.io.checks.same_order import check_order
-from wuc_cli.io.checks.weak_betas import find_weak_betas
-from wuc_cli.io.first_level import FirstLevel
-from wuc_cli.io.images import open_image
-from wuc_cli.io.run_designs import residual_dof
-from wuc_cli.io.sources.recognition import read_first_level
+from wuc_cli.formats.images.reading import open_image
 from wuc_cli.job import job
+from wuc_cli.loading.checks.same_order import check_order
+from wuc_cli.loading.checks.weak_betas import find_weak_betas
 from wuc_cli.record import note, provenance, warn
 from wuc_cli.settings import Paths, Source
+from wuc_cli.sources.first_level import FirstLevel
+from wuc_cli.sources.recognition import read_first_level
+from wuc_cli.sources.run_designs import residual_dof
 
 
 def inspect_source(source: Source | Paths) -> Table:

@@ -8,8 +8,8 @@ from typing import Any
 from wuc_cli.analysis.caveats import repeat_caveats
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL_Z, PCM, method_title
 from wuc_cli.errors import InputError
-from wuc_cli.io.paths import entities
-from wuc_cli.io.text import read_json
+from wuc_cli.formats.paths import entities
+from wuc_cli.formats.text import read_json
 from wuc_cli.record import note, warn
 
 _TITLES = {

@@ -10,13 +10,11 @@ import numpy as np
 from wuc_cli.core.pairs import Array, to_square
 from wuc_cli.core.results import RdmSet, plain_rdms
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.arrays import as_names, read_npy, read_npz, real_numbers
-from wuc_cli.io.cells import read_rows
-from wuc_cli.io.numbers import is_missing, is_number
-from wuc_cli.io.paths import ending, expand, stem
-from wuc_cli.io.rdms.reading import read_rdm_file
-from wuc_cli.io.rdms.squares import check_count
-from wuc_cli.io.tables import (
+from wuc_cli.formats.numpy_files import as_names, read_npy, read_npz, real_numbers
+from wuc_cli.formats.paths import ending, expand, stem
+from wuc_cli.formats.tables.cells import read_rows
+from wuc_cli.formats.tables.numbers import is_missing, is_number
+from wuc_cli.formats.tables.reading import (
     TextTable,
     find_header,
     header_key,
@@ -27,6 +25,8 @@ from wuc_cli.io.tables import (
 )
 from wuc_cli.job import job
 from wuc_cli.record import note, provenance
+from wuc_cli.results.rdms.reading import read_rdm_file
+from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.settings import PathLike, as_list
 
 _COUNTER = r"(.+_)?(id|idx|index)|no|nr"

@@ -14,13 +14,13 @@ from wuc_cli.core.comparison.pcm import ROUNDING_EIGENVALUE, negative_share
 from wuc_cli.core.pairs import Array, reindex_pairs
 from wuc_cli.core.results import RdmSet, positions_of, with_conditions
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.other_subjects import warn_of_other_subjects
-from wuc_cli.io.paths import subject_of
-from wuc_cli.io.rdms.reading import read_rdms
-from wuc_cli.io.rdms.squares import check_count
-from wuc_cli.io.sources.options import select_names
+from wuc_cli.formats.other_subjects import warn_of_other_subjects
+from wuc_cli.formats.paths import subject_of
 from wuc_cli.record import note, warn
+from wuc_cli.results.rdms.reading import read_rdms
+from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.settings import PathLike, Paths, as_list, check_choice
+from wuc_cli.sources.options import select_names
 
 RdmInputs = Paths | RdmSet | Sequence[RdmSet | PathLike]
 """Files of RDMs, or `RdmSet`s that are already in memory."""

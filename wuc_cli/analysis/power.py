@@ -12,7 +12,7 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.core.simulation.power import Experiment, wins
 from wuc_cli.errors import InputError
-from wuc_cli.io.arrays import check_fits
+from wuc_cli.formats.numpy_files import check_fits
 from wuc_cli.job import job
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance

@@ -18,18 +18,18 @@ from wuc_cli.core.distances.standard_errors import full_covariance
 from wuc_cli.core.pairs import Array, count_pairs
 from wuc_cli.core.results import WHOLE_REGION, RdmSet, region_in_words
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.arrays import check_fits
-from wuc_cli.io.error_loading import check_runs
-from wuc_cli.io.first_level import FirstLevel
-from wuc_cli.io.grid import Grid
-from wuc_cli.io.paths import expand, stem
-from wuc_cli.io.pattern_loading import PatternLoader
-from wuc_cli.io.rdms.covariance import check_dense_size
-from wuc_cli.io.regions import Regions, read_atlas, read_masks
-from wuc_cli.io.sources.recognition import read_first_level
+from wuc_cli.formats.numpy_files import check_fits
+from wuc_cli.formats.paths import expand, stem
 from wuc_cli.job import job
+from wuc_cli.loading.error_structure import check_runs
+from wuc_cli.loading.patterns import PatternLoader
+from wuc_cli.loading.regions import Regions, read_atlas, read_masks
 from wuc_cli.record import note, provenance, warn
+from wuc_cli.results.rdms.covariance import check_dense_size
 from wuc_cli.settings import SIGMA_K_KEYWORDS, Paths, RdmSettings, RegionSettings, Source
+from wuc_cli.sources.first_level import FirstLevel
+from wuc_cli.sources.recognition import read_first_level
+from wuc_cli.spaces.volume import Grid
 from wuc_cli.threads import parallel_map
 
 

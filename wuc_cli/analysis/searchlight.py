@@ -11,13 +11,13 @@ from wuc_cli.analysis.sphere_maps import MapBuilder, score_saved, searchlight_mo
 from wuc_cli.analysis.sphere_sweep import Sweep
 from wuc_cli.core.comparison.measures import PCM
 from wuc_cli.errors import InputError, byte_size
-from wuc_cli.io.arrays import machine_memory
-from wuc_cli.io.maps import Maps
-from wuc_cli.io.outputs import Outputs, named_by_user
-from wuc_cli.io.paths import expand
-from wuc_cli.io.sphere_rdms import SphereRdmWriter, holds_sphere_rdms
+from wuc_cli.formats.numpy_files import machine_memory
+from wuc_cli.formats.outputs import Outputs, named_by_user
+from wuc_cli.formats.paths import expand
 from wuc_cli.job import job
 from wuc_cli.record import note
+from wuc_cli.results.maps import Maps
+from wuc_cli.results.saved_spheres import SphereRdmWriter, holds_sphere_rdms
 from wuc_cli.settings import (
     SEARCHLIGHT_METHODS,
     PathLike,

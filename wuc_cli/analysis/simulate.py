@@ -17,16 +17,16 @@ from wuc_cli.core.simulation.sampling import (
     true_patterns,
 )
 from wuc_cli.errors import InputError
-from wuc_cli.io.arrays import check_fits
-from wuc_cli.io.grid import Grid
-from wuc_cli.io.image_writing import stage_image
-from wuc_cli.io.outputs import Outputs, check_folder
-from wuc_cli.io.run_designs import read_sigma_k
-from wuc_cli.io.source_folder import FittedRun, SourceFolder, check_source_folder
-from wuc_cli.io.table_writing import stage_table
+from wuc_cli.formats.images.writing import stage_image
+from wuc_cli.formats.numpy_files import check_fits
+from wuc_cli.formats.outputs import Outputs, check_folder
+from wuc_cli.formats.tables.writing import stage_table
 from wuc_cli.job import job
 from wuc_cli.record import provenance
 from wuc_cli.settings import NoiseSettings, PathLike, check_range, check_seed
+from wuc_cli.sources.folder_writing import FittedRun, SourceFolder, check_source_folder
+from wuc_cli.sources.run_designs import read_sigma_k
+from wuc_cli.spaces.volume import Grid
 
 SIGNAL, NO_SIGNAL = "signal", "noise"
 _VOXEL_MM = 3.0

@@ -8,7 +8,7 @@ import numpy as np
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.searchlight.correlations import Correlations
 from wuc_cli.core.searchlight.neighbours import Ball, Neighbours, cube_slots
-from wuc_cli.io.grid import Grid
+from wuc_cli.spaces.volume import Grid
 
 
 class SlabSpheres:

@@ -23,14 +23,14 @@ from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.core.searchlight.results import SphereRdms, SphereScorer
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.io.grid import Grid
-from wuc_cli.io.maps import Maps, bids_labels, score_map_name
-from wuc_cli.io.rdms.squares import check_count
-from wuc_cli.io.sources.options import select_names
-from wuc_cli.io.sphere_rdms import SavedSpheres
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance
+from wuc_cli.results.maps import Maps, bids_labels, score_map_name
+from wuc_cli.results.rdms.squares import check_count
+from wuc_cli.results.saved_spheres import SavedSpheres
 from wuc_cli.settings import as_list
+from wuc_cli.sources.options import select_names
+from wuc_cli.spaces.volume import Grid
 from wuc_cli.threads import allowed_threads, parallel_map
 
 

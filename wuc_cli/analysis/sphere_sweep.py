@@ -14,11 +14,11 @@ from wuc_cli.core.pairs import Array, count_pairs
 from wuc_cli.core.searchlight.neighbours import Ball
 from wuc_cli.core.searchlight.slabs import Footprint, Slab, plan_slabs, precision_for
 from wuc_cli.errors import InputError, counted
-from wuc_cli.io.pattern_loading import PatternLoader
-from wuc_cli.io.regions import read_mask
-from wuc_cli.io.sphere_rdms import SphereRdmWriter
+from wuc_cli.loading.patterns import PatternLoader
+from wuc_cli.loading.regions import read_mask
 from wuc_cli.progress import Progress
 from wuc_cli.record import detail, note, warn
+from wuc_cli.results.saved_spheres import SphereRdmWriter
 from wuc_cli.settings import (
     PathLike,
     SphereSettings,

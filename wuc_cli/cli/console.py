@@ -99,7 +99,7 @@ def _aligned(table: "Table") -> Iterator[str]:
 
 def print_table(table: "Table") -> None:
     """Aligned on a terminal; otherwise TSV in UTF-8, whatever the locale."""
-    from wuc_cli.io.table_writing import table_lines
+    from wuc_cli.formats.tables.writing import table_lines
 
     lines = _aligned(table) if sys.stdout.isatty() else table_lines(table)
     try:
@@ -118,8 +118,8 @@ def print_table(table: "Table") -> None:
 
 
 def check_table_output(path: Path | None) -> None:
-    from wuc_cli.io.outputs import check_output
-    from wuc_cli.io.table_writing import RESULT_ENDINGS
+    from wuc_cli.formats.outputs import check_output
+    from wuc_cli.formats.tables.writing import RESULT_ENDINGS
 
     if path:
         check_output(path, RESULT_ENDINGS)
@@ -129,8 +129,8 @@ def deliver(
     table: "Table", path: Path | None, beside: dict[Path, bytes | str] | None = None
 ) -> None:
     """Write the table to `path`, or else print it, together with any other files."""
-    from wuc_cli.io.outputs import Outputs
-    from wuc_cli.io.table_writing import stage_table
+    from wuc_cli.formats.outputs import Outputs
+    from wuc_cli.formats.tables.writing import stage_table
 
     with Outputs() as outputs:
         for other, content in (beside or {}).items():

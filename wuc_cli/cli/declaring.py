@@ -130,7 +130,7 @@ def register(
     app: typer.Typer, name: str, function: Callable[..., None], panel: str, example: str
 ) -> None:
     def command(**values: Any) -> None:
-        from wuc_cli.io.outputs import named_by_user
+        from wuc_cli.formats.outputs import named_by_user
 
         named = _named_outputs(values["context"], values)
         with _call(_general_options, values), named_by_user(*named):

@@ -128,7 +128,7 @@ def methods_option(default: tuple[str, ...]) -> Any:
 
 def report_path(report: str | None, stem: str | Path | None) -> Path | None:
     """The file that `--report` names or implies, checked before the work starts."""
-    from wuc_cli.io.outputs import check_output
+    from wuc_cli.formats.outputs import check_output
 
     if report is None:
         return None

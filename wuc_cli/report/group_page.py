@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from wuc_cli.analysis.group import GroupResult
 from wuc_cli.core.comparison.measures import PARTIAL
 from wuc_cli.core.results import region_in_words
-from wuc_cli.io.outputs import Outputs
-from wuc_cli.io.table_writing import stage_table
+from wuc_cli.formats.outputs import Outputs
+from wuc_cli.formats.tables.writing import stage_table
 from wuc_cli.report.group_findings import group_findings, over_all_regions, shown_regions
 from wuc_cli.report.methods import Methods
 from wuc_cli.report.page import Page, Picture

@@ -16,9 +16,8 @@ from wuc_cli.core.inference.subject_means import known_mean
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import with_conditions
 from wuc_cli.errors import InputError, listing
-from wuc_cli.io.condition_order import in_order
-from wuc_cli.io.outputs import Outputs, check_output, named_by_user
-from wuc_cli.io.paths import ending
+from wuc_cli.formats.outputs import Outputs, check_output, named_by_user
+from wuc_cli.formats.paths import ending
 from wuc_cli.job import job
 from wuc_cli.record import note
 from wuc_cli.report.group_findings import MOST_REGIONS, over_all_regions
@@ -26,6 +25,7 @@ from wuc_cli.report.rdm_figures import draw_heat_map, draw_mds, draw_rdm, panel_
 from wuc_cli.report.score_figures import bar_inches, draw_group, draw_scores
 from wuc_cli.report.style import FIGURE_ENDINGS, figure_bytes, short, styled
 from wuc_cli.settings import GroupSettings, PathLike, PlotKind, as_list, check_choice
+from wuc_cli.sources.condition_order import in_order
 
 
 def mean_rdm(data: Data, region: str) -> tuple[Array, str]:

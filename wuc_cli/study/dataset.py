@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from wuc_cli.errors import InputError
-from wuc_cli.io.outputs import Outputs, json_text, named_by_user
-from wuc_cli.io.text import read_json
+from wuc_cli.formats.outputs import Outputs, json_text, named_by_user
+from wuc_cli.formats.text import read_json
 from wuc_cli.record import Record, recording, warn
 from wuc_cli.version import __version__
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
-from wuc_cli.io.glm_inputs import RunFiles
-from wuc_cli.io.inheritance import applicable_files, nearest
-from wuc_cli.io.paths import entities, expand, matching, natural_key
-from wuc_cli.io.volume_timing import timing_files
+from wuc_cli.formats.bids_inheritance import applicable_files, nearest
+from wuc_cli.formats.paths import entities, expand, matching, natural_key
 from wuc_cli.record import note, warn
+from wuc_cli.sources.bold.tables import RunFiles
+from wuc_cli.sources.bold.timing import timing_files
 from wuc_cli.study.plan import BoldRun, Selection, Subject
 from wuc_cli.study.variants import (
     ABSENT,

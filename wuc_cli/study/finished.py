@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
-from wuc_cli.io.paths import entities
+from wuc_cli.formats.paths import entities
 from wuc_cli.record import warn
 from wuc_cli.study.discovery import participant_labels
 from wuc_cli.study.participant import FAILED, RDM_SUFFIX

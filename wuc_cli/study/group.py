@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 
 from wuc_cli.errors import InputError
-from wuc_cli.io.maps import check_prefix, map_path, score_map_name
-from wuc_cli.io.outputs import check_folder
-from wuc_cli.io.text import read_json
+from wuc_cli.formats.outputs import check_folder
+from wuc_cli.formats.text import read_json
 from wuc_cli.record import note
+from wuc_cli.results.maps import check_prefix, map_path, score_map_name
 from wuc_cli.study.finished import finished_prefixes
 from wuc_cli.study.participant import RDM_SUFFIX
 from wuc_cli.study.plan import Recipe, Selection

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 from wuc_cli.core.results import RdmSet
 from wuc_cli.errors import InputError, listing
-from wuc_cli.io.glm_inputs import read_events
-from wuc_cli.io.sources.naming import matching_names, renamed
 from wuc_cli.record import Record, recording
+from wuc_cli.sources.bold.tables import read_events
+from wuc_cli.sources.naming import matching_names, renamed
 from wuc_cli.study.plan import Recipe, Subject
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
-from wuc_cli.io.outputs import Outputs, check_output, writing
-from wuc_cli.io.sources.folder import MASK
+from wuc_cli.formats.outputs import Outputs, check_output, writing
 from wuc_cli.record import Record, warn
 from wuc_cli.settings import Source
+from wuc_cli.sources.readers.folder import MASK
 from wuc_cli.study.plan import Recipe, Subject
 from wuc_cli.study.steps import Step, pending, state_path
 from wuc_cli.study.variants import advice_on_twins
@@ -73,7 +73,7 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
 
     def distances() -> None:
         from wuc_cli.analysis.rdm import compute_rdms
-        from wuc_cli.io.rdms.writing import stage_rdms
+        from wuc_cli.results.rdms.writing import stage_rdms
 
         for path in (rdm, rdm.with_suffix(".tsv"), rdm.with_suffix(".json")):
             check_output(path)
@@ -88,7 +88,7 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
 
     def compare() -> None:
         from wuc_cli.analysis.compare import compare_rdms
-        from wuc_cli.io.table_writing import stage_table
+        from wuc_cli.formats.tables.writing import stage_table
 
         scores = compare_rdms(rdm, recipe.models, square_model=recipe.square_model)
         with Outputs() as outputs:
@@ -96,7 +96,7 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
 
     def searchlight() -> None:
         from wuc_cli.analysis.searchlight import run_searchlight
-        from wuc_cli.io.maps import check_prefix, write_maps
+        from wuc_cli.results.maps import check_prefix, write_maps
 
         check_prefix(prefix, ["stat-meandistance", "stat-nvoxels"])
         spheres = recipe.spheres and replace(recipe.spheres, mask=brain)

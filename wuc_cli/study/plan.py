@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from wuc_cli.io.glm_inputs import RunFiles
 from wuc_cli.settings import GlmSettings, GroupSettings, RdmSettings, RegionSettings, SphereSettings
+from wuc_cli.sources.bold.tables import RunFiles
 
 DEFAULT_RADIUS = "9mm"
 

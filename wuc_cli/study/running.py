@@ -6,10 +6,10 @@ from pathlib import Path
 
 from wuc_cli.analysis.models import gather_rdms
 from wuc_cli.core.results import RdmSet, Table
-from wuc_cli.io.condition_order import read_order
-from wuc_cli.io.paths import require
+from wuc_cli.formats.paths import require
 from wuc_cli.record import Record, current_record, detail, logger, note, warn
 from wuc_cli.settings import as_list
+from wuc_cli.sources.condition_order import read_order
 from wuc_cli.study.cluster import ClusterSettings, run_on_dask
 from wuc_cli.study.dataset import check_output_folder, describe_dataset
 from wuc_cli.study.discovery import find_subjects

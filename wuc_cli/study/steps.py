@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from wuc_cli.io.outputs import Outputs
+from wuc_cli.formats.outputs import Outputs
 from wuc_cli.record import Record, recording
 from wuc_cli.version import __version__
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
-from wuc_cli.io.paths import entities, natural_key, plain_label
+from wuc_cli.formats.paths import entities, natural_key, plain_label
 from wuc_cli.study.plan import Selection
 
 ABSENT = "none"  # the value of a filter that asks for files without the entity

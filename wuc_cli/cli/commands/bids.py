@@ -113,7 +113,7 @@ def bids(
     threads: int | None = None,
 ) -> None:
     """Run a whole BIDS study, skipping what is finished."""
-    from wuc_cli.io.paths import expand
+    from wuc_cli.formats.paths import expand
     from wuc_cli.study.cluster import ClusterSettings
     from wuc_cli.study.plan import DEFAULT_RADIUS, Recipe, Selection
     from wuc_cli.study.running import run_group, run_participants

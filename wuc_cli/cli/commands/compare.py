@@ -32,7 +32,7 @@ def compare(
     conditions differ. The column wuc says which model is best.
     """
     from wuc_cli.analysis.compare import compare_rdms
-    from wuc_cli.io.rdms.reading import read_rdms
+    from wuc_cli.results.rdms.reading import read_rdms
 
     check_table_output(output)
     page = o.report_path(report, output and output.with_suffix(""))

@@ -16,7 +16,7 @@ _MODELS = "--model sample_data/models/*.tsv"
 
 
 def _copy_sample(folder: Path) -> None:
-    from wuc_cli.io.outputs import Outputs, writing
+    from wuc_cli.formats.outputs import Outputs, writing
 
     # Inside the package when it is installed, and beside it in a checkout.
     sample = next(

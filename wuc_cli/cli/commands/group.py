@@ -43,9 +43,9 @@ def group(
     model is better, by the WUC.
     """
     from wuc_cli.analysis.group import compare_group
-    from wuc_cli.io.outputs import check_folder
-    from wuc_cli.io.paths import ending
-    from wuc_cli.io.table_writing import RESULT_ENDINGS
+    from wuc_cli.formats.outputs import check_folder
+    from wuc_cli.formats.paths import ending
+    from wuc_cli.formats.tables.writing import RESULT_ENDINGS
 
     is_table = output and not output.is_dir() and ending(output) in RESULT_ENDINGS
     folder = None if is_table else output

@@ -38,7 +38,7 @@ def group_maps(
     Give it a model's z maps from wuc searchlight, to find where the model explains structure.
     """
     from wuc_cli.analysis.group_maps import compare_group_maps
-    from wuc_cli.io.maps import check_prefix
+    from wuc_cli.results.maps import check_prefix
 
     statistics = ["mean", "t", "p", "pfdr", "pfwe", "coverage", *["tfce"] * tfce]
     check_prefix(output, [f"stat-{name}" for name in statistics], ["clusters.tsv", "report.html"])

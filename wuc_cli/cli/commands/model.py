@@ -55,7 +55,7 @@ def model(
 ) -> None:
     """Build a model RDM from features or categories, or convert one."""
     from wuc_cli.analysis.model_building import build_model
-    from wuc_cli.io.rdms.writing import rdm_table, write_rdms
+    from wuc_cli.results.rdms.writing import rdm_table, write_rdms
 
     built = build_model(
         file,

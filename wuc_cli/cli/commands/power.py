@@ -36,7 +36,7 @@ def power(
 ) -> None:
     """Estimate how often a design would tell these models apart."""
     from wuc_cli.analysis.power import estimate_power
-    from wuc_cli.io.outputs import check_output
+    from wuc_cli.formats.outputs import check_output
 
     check_table_output(output)
     if plot:

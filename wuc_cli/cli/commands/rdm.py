@@ -61,17 +61,17 @@ def rdm(
 ) -> None:
     """Compute one subject's crossvalidated distances in each region."""
     from wuc_cli.analysis.rdm import distance_covariance, open_source, rdms_of, read_regions
-    from wuc_cli.io.outputs import Outputs, check_output
-    from wuc_cli.io.rdms.covariance import check_dense_size, stage_covariance
-    from wuc_cli.io.rdms.writing import (
+    from wuc_cli.formats.outputs import Outputs, check_output
+    from wuc_cli.formats.tables.writing import stage_table
+    from wuc_cli.job import job
+    from wuc_cli.results.rdms.covariance import check_dense_size, stage_covariance
+    from wuc_cli.results.rdms.writing import (
         RDM_ENDINGS,
         check_one_region,
         rdm_table,
         region_table,
         stage_rdms,
     )
-    from wuc_cli.io.table_writing import stage_table
-    from wuc_cli.job import job
 
     if full_covariance and not save_v:
         raise InputError("--full-covariance says what --save-v writes. Add --save-v FILE.")

@@ -58,8 +58,8 @@ def searchlight(
     Its WUC map shows how well it fits, for comparing it with other models.
     """
     from wuc_cli.analysis.searchlight import run_searchlight
-    from wuc_cli.io.maps import check_prefix, likely_score_maps, stage_maps
-    from wuc_cli.io.outputs import Outputs
+    from wuc_cli.formats.outputs import Outputs
+    from wuc_cli.results.maps import check_prefix, likely_score_maps, stage_maps
 
     methods = method or s.SEARCHLIGHT_METHODS
     layers = [*methods, *["z"] * ("wuc-partial" in methods)]

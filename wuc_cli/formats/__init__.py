@@ -1,0 +1,1 @@
+"""Internal: bytes to arrays and back, and writing files safely."""

@@ -1,0 +1,1 @@
+"""Tables as people save or type them, and as wuc writes them."""

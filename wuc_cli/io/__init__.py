@@ -1,1 +1,0 @@
-"""Internal: files to typed values, and back."""

@@ -1,0 +1,132 @@
+"""The error structure of a first level: which runs hold which conditions, and with what Σ_K."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.pairs import Array
+from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.formats.other_subjects import warn_of_other_subjects
+from wuc_cli.loading.betas import RunBetas
+from wuc_cli.record import note, warn
+from wuc_cli.settings import SIGMA_K_KEYWORDS, RdmSettings
+from wuc_cli.sources.first_level import FirstLevel
+from wuc_cli.sources.naming import merging_advice
+from wuc_cli.sources.run_designs import design_sigma_k, read_sigma_k
+
+_WORTH_WEIGHTING = 1.2  # variance under equal weights, over that under the best
+
+
+def check_runs(level: FirstLevel, n_runs: int, settings: RdmSettings) -> None:
+    if n_runs < (2 if settings.estimator == "unbiased" else 1):
+        alone = (
+            " For one run alone, add --estimator biased; its distances then hold the noise as well."
+        )
+        raise InputError(
+            f"{level.origin}: has {counted(n_runs, 'run')} with two or more conditions, and "
+            "crossvalidation needs at least 2 runs. Give the betas of all runs, each fitted apart."
+            + alone
+            * n_runs
+        )
+
+
+def build_errors(
+    level: FirstLevel,
+    betas: Sequence[RunBetas],
+    kept: Sequence[Array | None],
+    settings: RdmSettings,
+) -> tuple[ErrorStructure, list[int], str]:
+    """The error structure, the runs that it covers, and where Σ_K came from.
+
+    `kept` marks each run's uncensored volumes, where they are known.
+    """
+    blank = [f"{beta.condition} in {beta.path}" for run in betas for beta in run.blank]
+    if blank:
+        note(f"Betas that are all zero or NaN are treated as missing: {listing(blank, 4)}.")
+    covered = [index for index, run in enumerate(betas) if np.count_nonzero(run.counts) >= 2]
+    idle = [run.run for index, run in enumerate(betas) if index not in covered]
+    if resting := [run.label for run in idle if not (run.betas or run.n_unselected)]:
+        note(f"Run {listing(resting)} has no conditions, so it can only inform about the noise.")
+    if lacking := [run.label for run in idle if run.label not in resting]:
+        warn(f"Run {listing(lacking)} has under two conditions, and adds to no distance.")
+    check_runs(level, len(covered), settings)
+    betas, kept = [betas[i] for i in covered], [kept[i] for i in covered]
+    run_sigma_k, origin = _run_sigma_k(level, betas, kept, settings)
+    if all(np.allclose(each, run_sigma_k[0], rtol=1e-12, atol=0) for each in run_sigma_k):
+        run_sigma_k = run_sigma_k[:1]
+    present = np.array([run.counts > 0 for run in betas])
+    errors = ErrorStructure(np.array(run_sigma_k), present, settings.estimator, settings.weighting)
+    _report_missing(level, errors, [run.run.label for run in betas])
+    _suggest_weighting(errors)
+    return errors, covered, origin
+
+
+def _run_sigma_k(
+    level: FirstLevel,
+    betas: Sequence[RunBetas],
+    kept: Sequence[Array | None],
+    settings: RdmSettings,
+) -> tuple[list[Array], str]:
+    choice, size = settings.sigma_k, len(level.conditions)
+    if choice not in SIGMA_K_KEYWORDS:
+        warn_of_other_subjects(Path(choice), [level.origin])
+        return [read_sigma_k(Path(choice), level.conditions, level.unselected)], f"file {choice}"
+    if choice == "identity":
+        return [np.eye(size)], "identity"
+    if all(run.run.design or run.run.covariance is not None for run in betas):
+        matrices = [np.eye(size) for _ in betas]
+        for matrix, run, volumes in zip(matrices, betas, kept, strict=True):
+            held = run.counts > 0
+            matrix[np.ix_(held, held)] = design_sigma_k(run.run, volumes, run.averaging[held])
+        return matrices, "data" if choice == "data" else "design"
+    if choice == "design":
+        raise InputError(
+            f"{level.origin}: has no design to take Σ_K from. Give --design, one table a run."
+        )
+    matrices = [np.diag(1 / np.maximum(run.counts, 1)) for run in betas]
+    if choice == "data":
+        return matrices, "data"
+    if any(run.counts.max() > 1 for run in betas):
+        note("Trials are averaged within runs. With no design, Σ_K is 1 / the number of trials.")
+    else:
+        note("With no design and one beta a condition, Σ_K is the identity.")
+    return matrices, "trial counts"
+
+
+def _report_missing(level: FirstLevel, errors: ErrorStructure, labels: list[str]) -> None:
+    absent = [
+        f"{name} (run {listing(np.array(labels)[~held], 4)})"
+        for name, held in zip(level.conditions, errors.present.T, strict=True)
+        if not held.all()
+    ]
+    if not errors.estimable.any():
+        advice = merging_advice(level.conditions)
+        raise InputError(
+            f"{level.origin}: no two runs share a pair of conditions, so there is no distance. "
+            f"Give a condition the same name in every run; they are {listing(level.conditions)}. "
+            + (f"If the numbers count trials or runs, add {advice}" if advice else "Use --rename.")
+        )
+    if absent:
+        note(f"Missing from some runs: {listing(absent, 6)}. Each pair uses the runs with both.")
+    if not errors.estimable.all():
+        rare = np.array(level.conditions)[errors.present.sum(0) < 2]
+        warn(
+            f"n/a for {counted(int((~errors.estimable).sum()), 'distance')}, since fewer than two "
+            f"runs hold both conditions{f' ({listing(rare)})' if len(rare) else ''}."
+        )
+
+
+def _suggest_weighting(errors: ErrorStructure) -> None:
+    if errors.weighting != "equal" or errors.estimator != "unbiased" or len(errors.run_sigma_k) < 2:
+        return
+    variances = errors.run_variances[:, errors.estimable]
+    precisions = np.divide(1, variances, out=np.zeros_like(variances), where=variances > 0)
+    equal, best = (each.sum(0) ** 2 - (each**2).sum(0) for each in (variances, precisions))
+    ratio = float(np.mean(equal * best / errors.products_per_pair[errors.estimable] ** 2))
+    if ratio > _WORTH_WEIGHTING:
+        note(
+            "The runs differ much in precision: --weighting precision would lower the distances' "
+            f"variance by about {1 - 1 / ratio:.0%}."
+        )

@@ -1,0 +1,1 @@
+"""Internal: what wuc stores, and reads again: RDMs, saved spheres and maps."""

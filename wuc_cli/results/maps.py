@@ -1,0 +1,115 @@
+"""Brain maps that share a grid, and their files."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wuc_cli.core.pairs import Array
+from wuc_cli.core.results import Table
+from wuc_cli.errors import InputError
+from wuc_cli.formats.images.writing import stage_image
+from wuc_cli.formats.outputs import MAP_KINDS, Outputs, check_output, check_sidecar
+from wuc_cli.formats.paths import expand, is_image, stem
+from wuc_cli.formats.tables.writing import stage_table
+from wuc_cli.record import note
+from wuc_cli.settings import PathLike, Paths
+from wuc_cli.spaces.volume import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """Maps by the middle of their file names, such as `model-faces_stat-wuc` or `stat-t`.
+
+    `names`, `volume`, `affine`, `clusters` and `provenance` are public; the rest is internal.
+    """
+
+    grid: Grid
+    voxels: Array
+    values: dict[str, Array]
+    provenance: dict[str, Any] = field(default_factory=dict)
+    clusters: Table | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.values)
+
+    @property
+    def affine(self) -> Array:
+        return np.asarray(self.grid.affine)
+
+    def volume(self, name: str) -> Array:
+        """One map as a 3-D array, NaN where there is no result."""
+        flat = np.full(self.grid.size, np.nan, np.float32)
+        flat[self.voxels] = self.values[name]
+        return flat.reshape(self.grid.shape, order="F")
+
+
+def _bids_label(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]", "", name)[:60] or "model"
+
+
+def bids_labels(names: Sequence[str]) -> list[str]:
+    """Distinct labels of letters and digits only, for use in file names."""
+    labels: list[str] = []
+    for name in names:
+        label = base = _bids_label(name)
+        while label.lower() in (other.lower() for other in labels):
+            label = f"{base}{int(label[len(base) :] or 1) + 1}"
+        labels.append(label)
+        if label != name:
+            note(f"In file names, {name} is called {label}.")
+    return labels
+
+
+def score_map_name(label: str, method: str) -> str:
+    return f"model-{label}_stat-{method.replace('-', '')}"
+
+
+def likely_score_maps(models: Paths, methods: Sequence[str]) -> list[str]:
+    """The maps' names as far as the models' file names tell them, for checks before any reading."""
+    labels = [_bids_label(stem(path)) for path in expand(models)]
+    return [score_map_name(label, method) for label in labels for method in methods]
+
+
+def map_path(prefix: PathLike, name: str) -> Path:
+    return Path(f"{prefix}_{name}_statmap.nii.gz")
+
+
+def check_prefix(prefix: PathLike, names: Iterable[str] = (), others: Iterable[str] = ()) -> None:
+    """Check before long work: the JSON, the maps of these `names`, and each `PREFIX_<other>`."""
+    if (
+        is_image(Path(prefix))
+        or str(prefix).endswith(("/", ".json"))
+        or Path(prefix).name in ("", "..")
+    ):
+        raise InputError(
+            f"{prefix}: -o is the start of the maps' names, not a file or folder. "
+            "Give one such as maps/sub-01."
+        )
+    check_sidecar(Path(f"{prefix}.json"), MAP_KINDS)
+    check_output(map_path(prefix, "model-x_stat-x"))
+    for name in names:
+        check_output(map_path(prefix, name))
+    for other in others:
+        check_output(Path(f"{prefix}_{other}"))
+
+
+def stage_maps(outputs: Outputs, maps: Maps, prefix: PathLike) -> None:
+    """The maps, any cluster table, and last the JSON whose presence says that all are there."""
+    check_prefix(prefix)
+    for name, values in maps.values.items():
+        stage_image(outputs, map_path(prefix, name), maps.grid, maps.voxels, values)
+    if maps.clusters:
+        stage_table(outputs, maps.clusters, Path(f"{prefix}_clusters.tsv"), sidecar=False)
+    files = [map_path(prefix, name).name for name in maps.names]
+    outputs.write_provenance(Path(f"{prefix}.json"), {**maps.provenance, "maps": files})
+
+
+def write_maps(maps: Maps, prefix: PathLike) -> None:
+    """Write `PREFIX_<name>_statmap.nii.gz` for each map, and last `PREFIX.json`."""
+    with Outputs() as outputs:
+        stage_maps(outputs, maps, prefix)

@@ -1,0 +1,1 @@
+"""Internal: first levels, as lists of which file holds which run and condition."""

@@ -1,0 +1,1 @@
+"""Whether a subject's runs are aligned to each other."""

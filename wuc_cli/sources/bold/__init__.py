@@ -1,0 +1,1 @@
+"""What `wuc glm` needs besides the BOLD images: timing, events and confounds."""

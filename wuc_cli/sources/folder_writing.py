@@ -1,0 +1,82 @@
+"""Writing a folder that is a SOURCE. `sources.folder` reads it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wuc_cli.core.pairs import Array
+from wuc_cli.core.results import Table
+from wuc_cli.formats.images.writing import stage_image
+from wuc_cli.formats.outputs import Outputs, check_folder
+from wuc_cli.formats.tables.writing import square_table, stage_table
+from wuc_cli.sources.readers.folder import MANIFEST, MASK, TABLE
+from wuc_cli.spaces.volume import Grid
+
+
+@dataclass(frozen=True)
+class FittedRun:
+    """`betas` (K, P) and `residuals` (T, P) are at the numbered `voxels`."""
+
+    label: str
+    voxels: Array
+    conditions: Sequence[str]
+    betas: Array
+    sigma_k: Array
+    residuals: Array | None
+    dof: float
+    design: Table | None = None
+
+
+def _run_prefix(label: str) -> str:
+    return label if "run-" in label else f"run-{label:0>2}"
+
+
+def check_source_folder(
+    folder: Path, labels: Sequence[str], *, residuals: bool = True, designs: bool = True
+) -> None:
+    """Refuse, before the work, a folder in which someone else's file would be replaced."""
+    ends = ["betas.nii.gz", "sigmak.tsv"] + ["residuals.nii.gz"] * residuals
+    ends += ["design.tsv"] * designs
+    runs = [f"{_run_prefix(label)}_{end}" for label in labels for end in ends]
+    check_folder(folder, [MASK, MANIFEST, TABLE, *runs])
+
+
+class SourceFolder:
+    def __init__(self, outputs: Outputs, folder: Path, grid: Grid) -> None:
+        self._outputs, self._folder, self._grid = outputs, folder, grid
+        self._rows: list[tuple[str, str, str, int]] = []
+        self._entries: list[dict[str, Any]] = []
+        self._common: Array | None = None
+
+    def add(self, run: FittedRun) -> None:
+        outputs, folder = self._outputs, self._folder
+        prefix = _run_prefix(run.label)
+        betas, entry = f"{prefix}_betas.nii.gz", {"sigma_k": f"{prefix}_sigmak.tsv"}
+        stage_image(outputs, folder / betas, self._grid, run.voxels, run.betas, 0)
+        sigma_k = square_table("condition", run.conditions, run.sigma_k, {})
+        stage_table(outputs, sigma_k, folder / entry["sigma_k"], sidecar=False)
+        if run.residuals is not None:
+            entry["residuals"] = f"{prefix}_residuals.nii.gz"
+            path = folder / entry["residuals"]
+            stage_image(outputs, path, self._grid, run.voxels, run.residuals, 0)
+        if run.design:
+            entry["design"] = f"{prefix}_design.tsv"
+            stage_table(outputs, run.design, folder / entry["design"], sidecar=False)
+        self._rows += [(run.label, name, betas, index) for index, name in enumerate(run.conditions)]
+        self._entries.append({"run": run.label, "dof": run.dof, **entry})
+        self._common = (
+            run.voxels if self._common is None else np.intersect1d(self._common, run.voxels)
+        )
+
+    def finish(self, provenance: dict[str, Any]) -> None:
+        """Add the mask of voxels in every run, the list of runs, and last the betas table."""
+        voxels = np.asarray(self._common)
+        stage_image(self._outputs, self._folder / MASK, self._grid, voxels, np.ones(len(voxels)), 0)
+        self._outputs.write_provenance(
+            self._folder / MANIFEST, {**provenance, "runs": self._entries}, self._folder / TABLE
+        )
+        table = Table(("run", "condition", "path", "volume"), self._rows, provenance)
+        stage_table(self._outputs, table, self._folder / TABLE, sidecar=False)

@@ -1,0 +1,1 @@
+"""AFNI's first levels."""

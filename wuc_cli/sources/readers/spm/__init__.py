@@ -1,0 +1,1 @@
+"""SPM's first levels."""

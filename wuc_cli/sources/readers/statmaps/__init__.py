@@ -1,0 +1,1 @@
+"""The effect maps of nilearn and FitLins."""

@@ -1,0 +1,1 @@
+"""Internal: where channels lie, such as in a volume or nowhere."""
