@@ -16,8 +16,8 @@ from wuc_cli.core.distances.standard_errors import full_covariance
 from wuc_cli.core.results import plain_rdms
 from wuc_cli.core.simulation.power import Experiment
 from wuc_cli.core.simulation.sampling import NoiseSampler
-from wuc_cli.report.score_figures import draw_power
-from wuc_cli.report.style import BLUE, ORANGE, figure_bytes, styled
+from wuc_cli.report.figures.scores import draw_power
+from wuc_cli.report.figures.style import BLUE, ORANGE, figure_bytes, styled
 
 # Accuracy in % by an independent NumPy implementation of the paper's method.
 EXPERIMENTS = {

@@ -16,8 +16,8 @@ from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.crossnobis import estimate_distances
 from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
 from wuc_cli.core.distances.region import estimate_region
-from wuc_cli.report.group_findings import group_findings
-from wuc_cli.report.subject_pages import rdm_report, scores_findings
+from wuc_cli.report.pages.group_findings import group_findings
+from wuc_cli.report.pages.subject import rdm_report, scores_findings
 
 
 def too_high(found):

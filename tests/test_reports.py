@@ -15,8 +15,8 @@ from scipy.spatial.distance import pdist
 
 from tests.conftest import SAMPLE
 from tests.studies import Study, letters, write_rows, write_square
-from wuc_cli.report.rdm_figures import draw_heat_map, draw_mds, rdm_figures
-from wuc_cli.report.style import styled
+from wuc_cli.report.figures.rdms import draw_heat_map, draw_mds, rdm_figures
+from wuc_cli.report.figures.style import styled
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\x$"
 SECTIONS = ["Finding", "Figures", "Quality checks", "Methods", "How to read this"]

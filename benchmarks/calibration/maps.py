@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.calibration.scenarios import EQUAL, HAXBY, MODELS, Scenario, model_distances
 from wuc_cli import RdmSettings, SphereSettings
-from wuc_cli.analysis.group_maps import voxel_tests
+from wuc_cli.analysis.group.maps import voxel_tests
 from wuc_cli.core.inference.subject_means import sign_flips
 from wuc_cli.core.searchlight.distances import SphereEstimator
 from wuc_cli.core.searchlight.neighbours import Ball, cube_slots

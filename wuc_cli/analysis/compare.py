@@ -9,7 +9,7 @@ import numpy as np
 
 from wuc_cli.analysis.bias import warn_of_bias
 from wuc_cli.analysis.caveats import repeat_caveats
-from wuc_cli.analysis.models import (
+from wuc_cli.analysis.models.matching import (
     Data,
     Models,
     RdmInputs,

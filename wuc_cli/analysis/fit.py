@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 
 from wuc_cli.analysis.compare import warn_of_data
-from wuc_cli.analysis.models import Data, Models, RdmInputs, read_data_and_models
+from wuc_cli.analysis.models.matching import Data, Models, RdmInputs, read_data_and_models
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
 from wuc_cli.core.comparison import fitting
 from wuc_cli.core.comparison.fitting import FitSettings, Moments

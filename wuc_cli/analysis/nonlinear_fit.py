@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from wuc_cli.analysis.models import RdmInputs, read_data
+from wuc_cli.analysis.models.matching import RdmInputs, read_data
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
 from wuc_cli.core.covariance.whitener import Whitener
 from wuc_cli.core.pairs import Array, count_pairs, to_pairs

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from wuc_cli.analysis.models import RdmInputs, checked_methods
+from wuc_cli.analysis.models.matching import RdmInputs, checked_methods
 from wuc_cli.analysis.simulate import read_truth
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table

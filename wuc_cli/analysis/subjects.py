@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wuc_cli.analysis.models import Data
+from wuc_cli.analysis.models.matching import Data
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import RdmSet

@@ -9,8 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wuc_cli.analysis.compare import compare_rdms
-from wuc_cli.analysis.group import compare_group
-from wuc_cli.analysis.models import Data, RdmInputs, gather_rdms, named_conditions, read_data
+from wuc_cli.analysis.group.regions import compare_group
+from wuc_cli.analysis.models.matching import (
+    Data,
+    RdmInputs,
+    gather_rdms,
+    named_conditions,
+    read_data,
+)
 from wuc_cli.analysis.subjects import with_shared_regions
 from wuc_cli.core.inference.subject_means import known_mean
 from wuc_cli.core.pairs import Array
@@ -20,10 +26,10 @@ from wuc_cli.formats.outputs import Outputs, check_output, named_by_user
 from wuc_cli.formats.paths import ending
 from wuc_cli.job import job
 from wuc_cli.record import note
-from wuc_cli.report.group_findings import MOST_REGIONS, over_all_regions
-from wuc_cli.report.rdm_figures import draw_heat_map, draw_mds, draw_rdm, panel_inches
-from wuc_cli.report.score_figures import bar_inches, draw_group, draw_scores
-from wuc_cli.report.style import FIGURE_ENDINGS, figure_bytes, short, styled
+from wuc_cli.report.figures.rdms import draw_heat_map, draw_mds, draw_rdm, panel_inches
+from wuc_cli.report.figures.scores import bar_inches, draw_group, draw_scores
+from wuc_cli.report.figures.style import FIGURE_ENDINGS, figure_bytes, short, styled
+from wuc_cli.report.pages.group_findings import MOST_REGIONS, over_all_regions
 from wuc_cli.settings import GroupSettings, PathLike, PlotKind, as_list, check_choice
 from wuc_cli.sources.condition_order import in_order
 

@@ -21,8 +21,8 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
     rdms = [Path(f"{prefix}{RDM_SUFFIX}") for prefix in prefixes]
 
     def regions() -> None:
-        from wuc_cli.analysis.group import compare_group
-        from wuc_cli.report.group_page import GROUP_FILES, write_group
+        from wuc_cli.analysis.group.regions import compare_group
+        from wuc_cli.report.pages.group import GROUP_FILES, write_group
 
         check_folder(folder, GROUP_FILES)
         write_group(
@@ -31,8 +31,8 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
         )
 
     def voxels(maps: list[Path], prefix: Path) -> None:
-        from wuc_cli.analysis.group_maps import compare_group_maps
-        from wuc_cli.report.map_pages import write_group_maps
+        from wuc_cli.analysis.group.maps import compare_group_maps
+        from wuc_cli.report.pages.maps import write_group_maps
 
         check_prefix(prefix, ["stat-mean", "stat-t", "stat-p"], ["clusters.tsv", "report.html"])
         write_group_maps(

@@ -56,7 +56,7 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
 
     # Each step imports what it needs, so that a rerun with nothing to do stays quick.
     def fit() -> None:
-        from wuc_cli.analysis.glm import fit_runs
+        from wuc_cli.analysis.glm.fitting import fit_runs
         from wuc_cli.job import job
 
         _check_confounds(subject, recipe)
@@ -95,7 +95,7 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
             stage_table(outputs, scores, Path(f"{prefix}_scores.tsv"))
 
     def searchlight() -> None:
-        from wuc_cli.analysis.searchlight import run_searchlight
+        from wuc_cli.analysis.searchlight.run import run_searchlight
         from wuc_cli.results.maps import check_prefix, write_maps
 
         check_prefix(prefix, ["stat-meandistance", "stat-nvoxels"])

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable
 from pathlib import Path
 
-from wuc_cli.analysis.models import gather_rdms
+from wuc_cli.analysis.models.matching import gather_rdms
 from wuc_cli.core.results import RdmSet, Table
 from wuc_cli.formats.paths import require
 from wuc_cli.record import Record, current_record, detail, logger, note, warn

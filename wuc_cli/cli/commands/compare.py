@@ -49,6 +49,6 @@ def compare(
         seed=seed,
     )
     if page:
-        from wuc_cli.report.subject_pages import scores_report
+        from wuc_cli.report.pages.subject import scores_report
 
     deliver(scores, output, {page: scores_report(scores, subjects)} if page else None)

@@ -27,7 +27,7 @@ def glm(
     assume_aligned: o.AssumeAligned = False,
 ) -> None:
     """Fit a GLM to each run of BOLD data, giving a folder that is a SOURCE."""
-    from wuc_cli.analysis.glm import fit_glm
+    from wuc_cli.analysis.glm.fitting import fit_glm
 
     fit_glm(
         bold,

@@ -42,7 +42,7 @@ def group(
     The column p_partial tests whether a model explains structure. The table of pairs tests which
     model is better, by the WUC.
     """
-    from wuc_cli.analysis.group import compare_group
+    from wuc_cli.analysis.group.regions import compare_group
     from wuc_cli.formats.outputs import check_folder
     from wuc_cli.formats.paths import ending
     from wuc_cli.formats.tables.writing import RESULT_ENDINGS
@@ -50,8 +50,8 @@ def group(
     is_table = output and not output.is_dir() and ending(output) in RESULT_ENDINGS
     folder = None if is_table else output
     if folder:
-        from wuc_cli.report.group_findings import group_findings
-        from wuc_cli.report.group_page import GROUP_FILES, write_group
+        from wuc_cli.report.pages.group import GROUP_FILES, write_group
+        from wuc_cli.report.pages.group_findings import group_findings
 
         check_folder(folder, GROUP_FILES)
     else:

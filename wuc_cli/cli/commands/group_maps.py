@@ -37,7 +37,7 @@ def group_maps(
 
     Give it a model's z maps from wuc searchlight, to find where the model explains structure.
     """
-    from wuc_cli.analysis.group_maps import compare_group_maps
+    from wuc_cli.analysis.group.maps import compare_group_maps
     from wuc_cli.results.maps import check_prefix
 
     statistics = ["mean", "t", "p", "pfdr", "pfwe", "coverage", *["tfce"] * tfce]
@@ -52,7 +52,7 @@ def group_maps(
         alpha=alpha,
         seed=seed,
     )
-    from wuc_cli.report.map_pages import group_maps_finding, write_group_maps
+    from wuc_cli.report.pages.maps import group_maps_finding, write_group_maps
 
     write_group_maps(result, output)
     for finding in (group_maps_finding(result), f"The report is {output}_report.html"):

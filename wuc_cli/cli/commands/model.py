@@ -54,7 +54,7 @@ def model(
     ] = None,
 ) -> None:
     """Build a model RDM from features or categories, or convert one."""
-    from wuc_cli.analysis.model_building import build_model
+    from wuc_cli.analysis.models.building import build_model
     from wuc_cli.results.rdms.writing import rdm_table, write_rdms
 
     built = build_model(

@@ -40,8 +40,8 @@ def power(
 
     check_table_output(output)
     if plot:
-        from wuc_cli.report.score_figures import power_figure
-        from wuc_cli.report.style import FIGURE_ENDINGS, figure_bytes, styled
+        from wuc_cli.report.figures.scores import power_figure
+        from wuc_cli.report.figures.style import FIGURE_ENDINGS, figure_bytes, styled
 
         check_output(plot, FIGURE_ENDINGS)
     table = estimate_power(

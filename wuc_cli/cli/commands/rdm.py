@@ -91,7 +91,7 @@ def rdm(
         rdms = rdms_of(loader, voxels, stats or full_covariance)
         with Outputs() as outputs:
             if page:
-                from wuc_cli.report.subject_pages import rdm_report
+                from wuc_cli.report.pages.subject import rdm_report
 
                 outputs.write(page, rdm_report(rdms))
             if save_v:

@@ -57,7 +57,7 @@ def searchlight(
     Each model's z map shows where it explains structure, and is the one to give to wuc group-maps.
     Its WUC map shows how well it fits, for comparing it with other models.
     """
-    from wuc_cli.analysis.searchlight import run_searchlight
+    from wuc_cli.analysis.searchlight.run import run_searchlight
     from wuc_cli.formats.outputs import Outputs
     from wuc_cli.results.maps import check_prefix, likely_score_maps, stage_maps
 
@@ -90,7 +90,7 @@ def searchlight(
     )
     with Outputs() as outputs:
         if page:
-            from wuc_cli.report.map_pages import searchlight_report
+            from wuc_cli.report.pages.maps import searchlight_report
 
             outputs.write(page, searchlight_report(maps))
         stage_maps(outputs, maps, output)

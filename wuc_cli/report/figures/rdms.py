@@ -9,7 +9,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from wuc_cli.core.inference.subject_means import known_mean
 from wuc_cli.core.pairs import Array, conditions_of, distances_to_moment, to_square
-from wuc_cli.report.style import BLUE, DIVERGING, GREY, short
+from wuc_cli.report.figures.style import BLUE, DIVERGING, GREY, short
 
 _FEW, _MOST_LABELS = 20, 100
 

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from wuc_cli.analysis.group import GroupResult
-from wuc_cli.analysis.group_tables import MODEL_TESTS, Row
+from wuc_cli.analysis.group.regions import GroupResult
+from wuc_cli.analysis.group.tables import MODEL_TESTS, Row
 from wuc_cli.core.comparison.measures import method_title
 from wuc_cli.core.inference.subject_means import adjusted
 from wuc_cli.core.results import Table, region_in_words
 from wuc_cli.errors import counted, in_words
-from wuc_cli.report.page import cell_text
-from wuc_cli.report.score_figures import of_region
+from wuc_cli.report.figures.scores import of_region
+from wuc_cli.report.pages.page import cell_text
 
 MOST_REGIONS = 8
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from wuc_cli.analysis.compare import warn_of_data
 from wuc_cli.analysis.fit import check_components
-from wuc_cli.analysis.group_tables import (
+from wuc_cli.analysis.group.tables import (
     FITTED,
     MODEL_COLUMNS,
     MODEL_TESTS,
@@ -18,7 +18,13 @@ from wuc_cli.analysis.group_tables import (
     corrected,
     region_rows,
 )
-from wuc_cli.analysis.models import Data, Models, RdmInputs, checked_methods, read_data_and_models
+from wuc_cli.analysis.models.matching import (
+    Data,
+    Models,
+    RdmInputs,
+    checked_methods,
+    read_data_and_models,
+)
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
 from wuc_cli.core.comparison.fitting import FitSettings
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM

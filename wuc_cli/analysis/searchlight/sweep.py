@@ -6,7 +6,7 @@ import numpy as np
 
 from wuc_cli.analysis.caveats import report_misfits
 from wuc_cli.analysis.rdm import check_stats, singular_cure
-from wuc_cli.analysis.sphere_maps import MapBuilder
+from wuc_cli.analysis.searchlight.scoring import MapBuilder
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import MAX_DENSE_PAIRS
 from wuc_cli.core.distances.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
@@ -155,7 +155,7 @@ class Sweep:
         writer: SphereRdmWriter | None,
         progress: Progress,
     ) -> tuple[Array, Array, ErrorStructure]:
-        from wuc_cli.analysis.slab_spheres import SlabSpheres  # these two import numba
+        from wuc_cli.analysis.searchlight.slab_spheres import SlabSpheres  # these two import numba
         from wuc_cli.core.searchlight.distances import SphereEstimator
 
         loader, wanted = self._loader, self._within(self.wanted, slab.centres)

@@ -4,20 +4,20 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from wuc_cli.analysis.group import GroupResult
+from wuc_cli.analysis.group.regions import GroupResult
 from wuc_cli.core.comparison.measures import PARTIAL
 from wuc_cli.core.results import region_in_words
 from wuc_cli.formats.outputs import Outputs
 from wuc_cli.formats.tables.writing import stage_table
-from wuc_cli.report.group_findings import group_findings, over_all_regions, shown_regions
-from wuc_cli.report.methods import Methods
-from wuc_cli.report.page import Page, Picture
+from wuc_cli.report.figures.rdms import models_figure
+from wuc_cli.report.figures.scores import bar_inches, draw_group, of_region
+from wuc_cli.report.figures.style import styled
+from wuc_cli.report.pages.group_findings import group_findings, over_all_regions, shown_regions
+from wuc_cli.report.pages.methods import Methods
+from wuc_cli.report.pages.page import Page, Picture
+from wuc_cli.report.pages.quality import add_rdm_checks
+from wuc_cli.report.pages.subject import rdm_pictures
 from wuc_cli.report.plot import mean_rdm
-from wuc_cli.report.quality import add_rdm_checks
-from wuc_cli.report.rdm_figures import models_figure
-from wuc_cli.report.score_figures import bar_inches, draw_group, of_region
-from wuc_cli.report.style import styled
-from wuc_cli.report.subject_pages import rdm_pictures
 from wuc_cli.settings import PathLike
 
 _MOST_MODEL_PICTURES = 9

@@ -6,8 +6,8 @@ import numpy as np
 
 from wuc_cli.core.pairs import moment_to_distances
 from wuc_cli.core.results import RdmSet, Table
-from wuc_cli.report.methods import sigma_k_origin
-from wuc_cli.report.page import Page
+from wuc_cli.report.pages.methods import sigma_k_origin
+from wuc_cli.report.pages.page import Page
 
 
 def add_rdm_checks(page: Page, subjects: Sequence[RdmSet]) -> None:

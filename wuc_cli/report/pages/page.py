@@ -11,8 +11,8 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from wuc_cli.core.results import Table
-from wuc_cli.report.methods import Methods
-from wuc_cli.report.style import figure_bytes
+from wuc_cli.report.figures.style import figure_bytes
+from wuc_cli.report.pages.methods import Methods
 
 _MOST_ROWS = 400
 

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wuc_cli.analysis.group import GroupResult
+from wuc_cli.analysis.group.regions import GroupResult
 from wuc_cli.core.comparison.measures import method_title
 from wuc_cli.core.inference.subject_means import known_mean
 from wuc_cli.core.results import Table
-from wuc_cli.report.style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, short
+from wuc_cli.report.figures.style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, short
 from wuc_cli.settings import PAPER_METHODS
 
 _MOST_BRACKETS = 45

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from nilearn.glm.first_level import run_glm
 
-from wuc_cli.analysis.glm_design import RunDesign, build_design
+from wuc_cli.analysis.glm.design import RunDesign, build_design
 from wuc_cli.core.covariance.design import design_rank
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.analysis.models import Data, Models
+from wuc_cli.analysis.models.matching import Data, Models
 from wuc_cli.analysis.subjects import region_rdms
 from wuc_cli.core.comparison.fitting import FitSettings
 from wuc_cli.core.comparison.measures import MEASURES

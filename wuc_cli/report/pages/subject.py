@@ -10,13 +10,13 @@ from wuc_cli.core.inference.subject_means import adjusted, known_mean
 from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import RdmSet, Table, region_in_words
 from wuc_cli.errors import counted, in_words
-from wuc_cli.report.group_findings import MOST_REGIONS
-from wuc_cli.report.methods import Methods
-from wuc_cli.report.page import Page, Picture, cell_text
-from wuc_cli.report.quality import add_rdm_checks
-from wuc_cli.report.rdm_figures import rdm_figures
-from wuc_cli.report.score_figures import bar_inches, draw_scores, of_region
-from wuc_cli.report.style import short, styled
+from wuc_cli.report.figures.rdms import rdm_figures
+from wuc_cli.report.figures.scores import bar_inches, draw_scores, of_region
+from wuc_cli.report.figures.style import short, styled
+from wuc_cli.report.pages.group_findings import MOST_REGIONS
+from wuc_cli.report.pages.methods import Methods
+from wuc_cli.report.pages.page import Page, Picture, cell_text
+from wuc_cli.report.pages.quality import add_rdm_checks
 from wuc_cli.results.rdms.writing import region_table
 
 

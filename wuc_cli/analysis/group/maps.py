@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.analysis.map_meaning import described_maps, meaning_of_maps
+from wuc_cli.analysis.group.map_meaning import described_maps, meaning_of_maps
 from wuc_cli.core.inference.flipped_maps import flip_test
 from wuc_cli.core.inference.subject_means import adjusted, known_mean, sign_flips
 from wuc_cli.core.pairs import Array

@@ -9,7 +9,7 @@ import numpy as np
 
 from wuc_cli.analysis.caveats import repeat_caveats
 from wuc_cli.analysis.compare import check_methods, warn_of_estimator
-from wuc_cli.analysis.models import (
+from wuc_cli.analysis.models.matching import (
     Models,
     RdmInputs,
     align_models,

@@ -8,10 +8,10 @@ from wuc_cli.core.comparison.measures import PARTIAL, PARTIAL_Z, method_title
 from wuc_cli.core.results import Table
 from wuc_cli.errors import counted
 from wuc_cli.formats.outputs import Outputs
-from wuc_cli.report.map_figures import slices_figure
-from wuc_cli.report.methods import Methods, sigma_k_origin
-from wuc_cli.report.page import Page, Picture, cell_text
-from wuc_cli.report.style import styled
+from wuc_cli.report.figures.maps import slices_figure
+from wuc_cli.report.figures.style import styled
+from wuc_cli.report.pages.methods import Methods, sigma_k_origin
+from wuc_cli.report.pages.page import Page, Picture, cell_text
 from wuc_cli.results.maps import Maps, score_map_name, stage_maps
 from wuc_cli.settings import PathLike
 

@@ -5,10 +5,10 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 
-from wuc_cli.analysis.models import RdmInputs, checked_methods
+from wuc_cli.analysis.models.matching import RdmInputs, checked_methods
 from wuc_cli.analysis.rdm import open_source, settings_used
-from wuc_cli.analysis.sphere_maps import MapBuilder, score_saved, searchlight_models
-from wuc_cli.analysis.sphere_sweep import Sweep
+from wuc_cli.analysis.searchlight.scoring import MapBuilder, score_saved, searchlight_models
+from wuc_cli.analysis.searchlight.sweep import Sweep
 from wuc_cli.core.comparison.measures import PCM
 from wuc_cli.errors import InputError, byte_size
 from wuc_cli.formats.numpy_files import machine_memory

@@ -1,0 +1,1 @@
+"""Tests over subjects, of regions and of maps."""

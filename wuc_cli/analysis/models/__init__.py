@@ -1,0 +1,1 @@
+"""Building models, and matching them to the data."""

@@ -1,0 +1,1 @@
+"""`wuc searchlight`."""

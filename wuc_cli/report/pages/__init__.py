@@ -1,0 +1,1 @@
+"""HTML reports, with their findings and methods in words."""
