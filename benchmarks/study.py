@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.measuring import report, run_wuc
-from tests.bids_study import write_bids
+from tests.support.bids_study import write_bids
 
 
 def measure(n_subjects):

@@ -15,7 +15,7 @@ import pytest
 import typer.main
 from hypothesis import settings
 
-from tests.studies import Study
+from tests.support.studies import Study
 from wuc_cli.cli.app import build_app
 
 ROOT = Path(__file__).parents[1]

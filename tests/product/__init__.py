@@ -1,0 +1,1 @@
+"""Tests of the product as a whole: its docs, its promises and the real data."""

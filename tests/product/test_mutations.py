@@ -1,0 +1,166 @@
+"""Our parsers on damaged copies of their inputs: each case gives a result or exit status 2.
+
+The cases run in a process of their own, under a cap on memory and on each one's time.
+WUC_MUTATIONS sets how many there are for each file.
+"""
+
+import os
+import random
+import re
+import resource
+import signal
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+
+from tests.conftest import ROOT
+
+MEMORY_BYTES, SECONDS = 3 * 2**30, 30
+WORDS = [
+    b"",
+    b"-1",
+    b"0",
+    b"1e308",
+    b"nan",
+    b"inf",
+    b"999999999999",
+    b"n/a",
+    b'"',
+    b"\t",
+    b"\n",
+    b"\0",
+    b"null",
+    b"[]",
+    b"..",
+    b"\xff",
+]
+
+
+def mutated(raw, rng):
+    data, at = bytearray(raw), rng.randrange(len(raw) if rng.random() < 0.5 else min(len(raw), 400))
+    kind = rng.randrange(6)
+    if kind == 0:
+        del data[at:]
+    elif kind == 1:
+        del data[at : at + rng.randrange(1, 40)]
+    elif kind == 2:
+        data[at:at] = data[rng.randrange(len(raw)) :][: rng.randrange(1, 80)]
+    elif kind == 3 or b"\0" in raw:
+        data[at : at + 2] = rng.choice([b"\xff\x7f", b"\0\0", b"\xff\xff", rng.randbytes(2)])
+    else:
+        token = rng.choice(list(re.finditer(rb"[\w.\-]+", raw)))
+        data[token.start() : token.end()] = rng.choice(WORDS)
+    return bytes(data)
+
+
+def prepare(family, wuc):
+    """Write a family's inputs; returns each command with the files to damage for it."""
+    import numpy as np
+    from scipy.io import savemat
+
+    from tests.support import packages
+    from tests.support.bids_study import write_run
+    from tests.support.studies import Study, write_patterns, write_rows
+
+    study, experiment = Study().write(), packages.Experiment()
+    if family == "rdms":
+        wuc(f"rdm {study.arguments} --stats -o r.npz r.tsv r.h5")
+        np.save("m.npy", study.model)
+        savemat("m.mat", {"m": {"RDM": study.model, "name": "x"}})
+        write_rows(
+            "f.csv", [["condition", "kind", "x"], ["a", "u", 1], ["b", "v", 2], ["c", "u", 4]], ","
+        )
+        return {
+            "compare r.npz r.tsv r.h5 -m model.tsv m.npy m.mat --method wuc pcm": (
+                "r.npz r.tsv r.json r.h5 model.tsv m.npy m.mat"
+            ),
+            "model f.csv --features": "f.csv",
+        }
+    if family == "images":
+        rng = np.random.default_rng(0)
+        wuc(f"inspect {study.arguments} -o betas.tsv")
+        write_rows("design.tsv", [study.names, *rng.random((30, 5)).round(3)])
+        write_rows("dseg.tsv", [["index", "name"], [1, "a"]])
+        write_patterns("p.npz", rng.random((2, 3, 2)))
+        write_rows(
+            "p.tsv",
+            [["run", "condition", "x"], *([r, c, rng.random()] for r in (1, 2) for c in "ab")],
+        )
+        wuc(f"searchlight {study.arguments} --radius 1vox --save-rdms s.npz -o x")
+        return {
+            f"rdm {study.arguments} --design design.tsv --atlas mask.nii --labels dseg.tsv": (
+                "run-1_betas.nii run-2_residuals.nii mask.nii conditions.txt design.tsv dseg.tsv"
+            ),
+            "rdm betas.tsv": "betas.tsv",
+            "rdm p.npz": "p.npz",
+            "rdm p.tsv": "p.tsv",
+            "searchlight s.npz -m model.tsv -o y": "s.npz",
+        }
+    if family == "glm":
+        write_run(Path(), "sub-1", np.zeros((4, 2, 2, 2)), np.random.default_rng(0))
+        func = "derivatives/fmriprep/sub-1/func"
+        wuc("simulate -m model.tsv --runs 2 --voxels 8 --time-points 9 -o s")
+        return {
+            f"glm {func}/*bold.nii.gz --events sub-1/func/*.tsv --confounds {func}/*.tsv -o out": (
+                f"sub-1/func/*.tsv {func}/*.tsv {func}/*.json"
+            ),
+            "rdm s/sub-01": "s/sub-01/betas.json s/sub-01/run-01_sigmak.tsv",
+        }
+    return {
+        f"rdm {packages.write_spm(experiment)}": "spm/SPM.mat",
+        f"rdm {packages.write_feat(experiment)}": (
+            "fsl/run-1.feat/design.* fsl/run-1.feat/stats/dof"
+        ),
+        f"rdm {packages.write_afni(experiment, 'labels')}": "afni/X.xmat.1D afni/stats*.HEAD",
+        f"rdm {packages.write_glmsingle(experiment, 'npy')}": "glmsingle/*",
+        f"rdm {packages.write_statmaps(experiment, 'nilearn')}": (
+            "nilearn/*/*run-1_design.tsv nilearn/*/*run-1_statmap.json"
+        ),
+    }
+
+
+def run_family(family, count):
+    import typer.main
+
+    from wuc_cli.cli.app import build_app
+
+    command = typer.main.get_command(build_app())
+    warnings.filterwarnings("error", category=RuntimeWarning, module="wuc_cli")
+
+    def wuc(line):
+        return command.main([*line.split(), "--threads=1"], "wuc", standalone_mode=False) or 0
+
+    cases = prepare(family, wuc)
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_BYTES, MEMORY_BYTES))
+    outcomes = set()
+    for line, patterns in cases.items():
+        assert wuc(line) == 0, line
+        for path in sorted(path for pattern in patterns.split() for path in Path().glob(pattern)):
+            original = path.read_bytes()
+            for seed in range(count):
+                Path("case.txt").write_text(f"wuc {line}, with {path} damaged by seed {seed}")
+                path.write_bytes(mutated(original, random.Random(seed)))
+                signal.alarm(SECONDS)
+                outcomes.add(wuc(line))
+            path.write_bytes(original)
+    assert outcomes == {0, 2}, outcomes
+
+
+@pytest.mark.parametrize("family", ["rdms", "images", "glm", "packages"])
+def test_damaged_files_give_a_result_or_a_refusal(family):
+    command = [sys.executable, "-m", __name__, family, os.environ.get("WUC_MUTATIONS", "25")]
+    done = subprocess.run(
+        command,
+        env={**os.environ, "PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    assert done.returncode == 0, f"{Path('case.txt').read_text()}\n{done.stderr[-3000:]}"
+
+
+if __name__ == "__main__":
+    run_family(sys.argv[1], int(sys.argv[2]))

@@ -1,0 +1,1 @@
+"""Simulated inputs and textbook formulas that the tests share."""
