@@ -17,12 +17,13 @@ from wuc_cli.analysis.models.matching import (
     checked_methods,
     read_data_and_models,
 )
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM, Scorer, column_name
 from wuc_cli.core.comparison.pcm import PcmScorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.inference.relabelling import is_exhaustive, permutation_p, smallest_p
-from wuc_cli.core.pairs import Array, moment_to_distances
+from wuc_cli.core.pairs import moment_to_distances
 from wuc_cli.core.results import RdmSet, Table
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.job import job

@@ -8,9 +8,9 @@ import numpy as np
 from wuc_cli.analysis.compare import warn_of_data
 from wuc_cli.analysis.models.matching import Data, Models, RdmInputs, read_data_and_models
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison import fitting
 from wuc_cli.core.comparison.fitting import FitSettings, Moments
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, listing
 from wuc_cli.job import job

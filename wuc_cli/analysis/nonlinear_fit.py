@@ -8,8 +8,9 @@ from scipy.optimize import minimize
 
 from wuc_cli.analysis.models.matching import RdmInputs, read_data
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.whitener import Whitener
-from wuc_cli.core.pairs import Array, count_pairs, to_pairs
+from wuc_cli.core.pairs import count_pairs, to_pairs
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError
 from wuc_cli.job import job

@@ -8,7 +8,7 @@ import numpy as np
 
 from wuc_cli.analysis.models.matching import RdmInputs, checked_methods
 from wuc_cli.analysis.simulate import read_truth
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import Table
 from wuc_cli.core.simulation.power import Experiment, wins
 from wuc_cli.errors import InputError

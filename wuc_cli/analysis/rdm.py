@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from wuc_cli.analysis.caveats import report_misfits
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import null_covariance
 from wuc_cli.core.distances.noise_shape import LEAST_DEVIATION_DOF
@@ -15,7 +16,7 @@ from wuc_cli.core.distances.region import RegionEstimate, estimate_region
 from wuc_cli.core.distances.run_deviations import deviation_dof
 from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.distances.standard_errors import full_covariance
-from wuc_cli.core.pairs import Array, count_pairs
+from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.results import WHOLE_REGION, RdmSet, region_in_words
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.numpy_files import check_fits

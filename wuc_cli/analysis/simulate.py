@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from wuc_cli.analysis.models.matching import Models, RdmInputs, check_euclidean, read_models_alone
-from wuc_cli.core.pairs import Array, pair_indices
+from wuc_cli.core.arrays import Array
+from wuc_cli.core.pairs import pair_indices
 from wuc_cli.core.results import Table
 from wuc_cli.core.simulation.sampling import (
     NoiseSampler,

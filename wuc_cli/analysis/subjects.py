@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from wuc_cli.analysis.models.matching import Data
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import RdmSet
 from wuc_cli.record import note
 

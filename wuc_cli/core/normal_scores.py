@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 
 
 def normal_score(t: Array, dof: Array | float) -> Array:

@@ -2,12 +2,10 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from wuc_cli.core.arrays import Array
 
 
 @lru_cache(maxsize=16)

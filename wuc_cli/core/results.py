@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import Array, reindex_pairs, to_square
+from wuc_cli.core.pairs import reindex_pairs, to_square
 
 WHOLE_REGION = "all"
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, reading
 from wuc_cli.formats.numpy_files import check_fits
 from wuc_cli.formats.paths import require

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, byte_size, reading
 from wuc_cli.formats.paths import require
 from wuc_cli.formats.tables.cells import clean_name

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import InputError, counted
 from wuc_cli.formats.images.reading import Volumes

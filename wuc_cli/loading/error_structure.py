@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.other_subjects import warn_of_other_subjects
 from wuc_cli.loading.betas import RunBetas

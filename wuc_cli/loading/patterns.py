@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
-from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.images.reading import ArrayVolumes, Volumes, open_image
 from wuc_cli.formats.numpy_files import check_fits

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.images.reading import read_single_volume
 from wuc_cli.formats.other_subjects import warn_of_other_subjects

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import design_covariance
-from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError
 from wuc_cli.loading.betas import Opener, check_magnitude
 from wuc_cli.loading.checks.foreign_residuals import check_orthogonal

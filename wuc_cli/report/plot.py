@@ -18,8 +18,8 @@ from wuc_cli.analysis.models.matching import (
     read_data,
 )
 from wuc_cli.analysis.subjects import with_shared_regions
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference.subject_means import known_mean
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import with_conditions
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.outputs import Outputs, check_output, named_by_user

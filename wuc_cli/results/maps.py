@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError
 from wuc_cli.formats.images.writing import stage_image

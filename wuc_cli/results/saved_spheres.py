@@ -12,8 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import Array, count_pairs
+from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.searchlight.results import SphereRdms
 from wuc_cli.errors import InputError, byte_size, reading
 from wuc_cli.formats.images.reading import MAX_VOXELS

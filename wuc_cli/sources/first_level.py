@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError
 from wuc_cli.formats.images.reading import Volumes, open_image
 

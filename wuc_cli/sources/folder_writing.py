@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import Table
 from wuc_cli.formats.images.writing import stage_image
 from wuc_cli.formats.outputs import Outputs, check_folder

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import design_covariance, design_rank
 from wuc_cli.core.covariance.error_structure import is_valid_sigma_k
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.numpy_files import read_npy, read_npz, real_numbers

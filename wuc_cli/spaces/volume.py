@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError
 
 # Grids are the same where no voxel moves by more than this share of a voxel's side.

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from nilearn.glm.first_level import make_first_level_design_matrix
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import design_covariance, design_rank
-from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.images.reading import Image
 from wuc_cli.record import note, warn

@@ -10,8 +10,8 @@ import numpy as np
 from nilearn.glm.first_level import run_glm
 
 from wuc_cli.analysis.glm.design import RunDesign, build_design
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import design_rank
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.bids_inheritance import inherited_among, raw_root_of

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from wuc_cli.analysis.group.map_meaning import described_maps, meaning_of_maps
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference.flipped_maps import flip_test
 from wuc_cli.core.inference.subject_means import adjusted, known_mean, sign_flips
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.images.reading import open_image, read_single_volume

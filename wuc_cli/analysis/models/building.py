@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array, to_square
+from wuc_cli.core.arrays import Array
+from wuc_cli.core.pairs import to_square
 from wuc_cli.core.results import RdmSet, plain_rdms
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.numpy_files import as_names, read_npy, read_npz, real_numbers

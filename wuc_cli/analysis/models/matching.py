@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from wuc_cli.analysis.bias import with_bias_marked
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.measures import MEASURES, PCM
 from wuc_cli.core.comparison.pcm import ROUNDING_EIGENVALUE, negative_share
-from wuc_cli.core.pairs import Array, reindex_pairs
+from wuc_cli.core.pairs import reindex_pairs
 from wuc_cli.core.results import RdmSet, positions_of, with_conditions
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.other_subjects import warn_of_other_subjects

@@ -17,9 +17,9 @@ from wuc_cli.analysis.models.matching import (
     is_order_by_timing,
     warn_of_borrowed_models,
 )
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.measures import PARTIAL, PARTIAL_Z, PCM
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.core.searchlight.results import SphereRdms, SphereScorer
 from wuc_cli.errors import InputError, counted, listing

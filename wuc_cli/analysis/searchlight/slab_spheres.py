@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.searchlight.correlations import Correlations
 from wuc_cli.core.searchlight.neighbours import Ball, Neighbours, cube_slots
 from wuc_cli.spaces.volume import Grid

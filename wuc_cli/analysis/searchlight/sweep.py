@@ -7,10 +7,11 @@ import numpy as np
 from wuc_cli.analysis.caveats import report_misfits
 from wuc_cli.analysis.rdm import check_stats, singular_cure
 from wuc_cli.analysis.searchlight.scoring import MapBuilder
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import MAX_DENSE_PAIRS
 from wuc_cli.core.distances.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
-from wuc_cli.core.pairs import Array, count_pairs
+from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.searchlight.neighbours import Ball
 from wuc_cli.core.searchlight.slabs import Footprint, Slab, plan_slabs, precision_for
 from wuc_cli.errors import InputError, counted

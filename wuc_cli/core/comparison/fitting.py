@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.whitener import Whitener
-from wuc_cli.core.pairs import Array, pairs_within
+from wuc_cli.core.pairs import pairs_within
 
 LEAST_FOLD_CONDITIONS = 3
 _MAX_FOLDS, _USUAL_FOLD_CONDITIONS = 5, 8

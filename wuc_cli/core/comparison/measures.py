@@ -6,11 +6,12 @@ from typing import Literal
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.metric_vectors import Metric, MetricVectors
 from wuc_cli.core.comparison.partial_z import partial_z
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.whitener import Whitener
-from wuc_cli.core.pairs import Array, count_pairs
+from wuc_cli.core.pairs import count_pairs
 
 
 def centre(vectors: Array) -> Array:

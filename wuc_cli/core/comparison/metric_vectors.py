@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 
 Metric = Callable[[Array], Array]
 _SPANNED = 1e-12  # the share of a vector's energy under which other vectors explain all of it

@@ -12,10 +12,11 @@ moments of data and model, each without its trace and at norm 1:
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.metric_vectors import MetricVectors
 from wuc_cli.core.covariance.whitener import Whitener
 from wuc_cli.core.normal_scores import normal_score, without_skew
-from wuc_cli.core.pairs import Array, conditions_of, to_laplacian
+from wuc_cli.core.pairs import conditions_of, to_laplacian
 
 _LARGEST_COSINE = 1 - 1e-12
 _BATCH_VALUES = 2**17  # of K×K matrices at once, to stay in the cache

@@ -6,8 +6,9 @@ white contrasts Y = XU + ε, the restricted likelihood needs only XᵀYYᵀX and
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import Array, distances_to_moment
+from wuc_cli.core.pairs import distances_to_moment
 
 # Negative eigenvalues of G up to this share of the largest pass as rounding in a saved model.
 ROUNDING_EIGENVALUE = 1e-3

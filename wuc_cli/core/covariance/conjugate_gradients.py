@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError
 
 Operator = Callable[[Array], Array]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 
 
 def design_covariance(matrix: Array) -> tuple[Array, Array, int]:

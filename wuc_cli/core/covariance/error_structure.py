@@ -6,13 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from wuc_cli.core.pairs import (
-    Array,
-    contrast_basis,
-    contrast_whitener,
-    moment_to_distances,
-    pairs_within,
-)
+from wuc_cli.core.arrays import Array
+from wuc_cli.core.pairs import contrast_basis, contrast_whitener, moment_to_distances, pairs_within
 from wuc_cli.settings import Estimator, Weighting
 
 # Where Σ_K averaged over runs gives every distance's variance within this share, V is built from

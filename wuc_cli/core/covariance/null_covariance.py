@@ -8,10 +8,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.conjugate_gradients import conjugate_gradients
 from wuc_cli.core.covariance.error_structure import ErrorStructure, subset_whitener
 from wuc_cli.core.pairs import (
-    Array,
     between_pairs,
     contrast_whitener,
     moment_to_distances,

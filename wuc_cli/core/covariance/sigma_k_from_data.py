@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure, is_valid_sigma_k
-from wuc_cli.core.pairs import Array, distances_to_moment, pairs_within
+from wuc_cli.core.pairs import distances_to_moment, pairs_within
 
 _LEAST_VARIANCE = 0.01  # of the mean, for contrasts that missing cells leave ill determined
 

@@ -4,15 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import dense_pays, hadamard_solve, null_covariance
-from wuc_cli.core.pairs import (
-    Array,
-    conditions_of,
-    contrast_whitener,
-    pair_indices,
-    pairs_within,
-)
+from wuc_cli.core.pairs import conditions_of, contrast_whitener, pair_indices, pairs_within
 
 _BATCH_VALUES = 2**17  # of K×K matrices at once, to stay in the cache
 _MAX_GAPS = 1500  # missing cells for a Schur complement; with more, iterating is faster

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import PrecisionWeighted, null_covariance
-from wuc_cli.core.pairs import Array, moment_to_distances, pairs_within
+from wuc_cli.core.pairs import moment_to_distances, pairs_within
 
 
 def centre_runs(betas: Array, present: Array) -> Array:

@@ -9,10 +9,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.crossnobis import centre_runs
 from wuc_cli.core.distances.run_deviations import deviation_dof, fit_runs
-from wuc_cli.core.pairs import Array
 
 LEAST_DEVIATION_DOF = 3
 _BOUND_Z = 2.33  # the bound from products between runs holds 99 times in 100

@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.run_deviations import fit_runs, other_runs
-from wuc_cli.core.pairs import Array
 
 NoiseOrigin = Literal["none", "residuals", "variance images", "repeats", "other runs"]
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 
 # A voxel of which the others leave less than this share unexplained makes Σ̃ singular.
 SINGULAR_PIVOT = 1e-10

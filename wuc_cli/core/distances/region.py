@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.measures import Scorer
 from wuc_cli.core.comparison.pcm import sufficient_statistics
 from wuc_cli.core.covariance.error_structure import ErrorStructure
@@ -20,7 +21,6 @@ from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
 from wuc_cli.core.distances.prewhitening import Prewhitened, prewhiten, scale_by_variance
 from wuc_cli.core.distances.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.core.distances.standard_errors import RunSamples
-from wuc_cli.core.pairs import Array
 from wuc_cli.settings import SIGMA_K_KEYWORDS, RdmSettings
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import Array
 
 
 @dataclass(frozen=True)

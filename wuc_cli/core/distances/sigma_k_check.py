@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.crossnobis import centre_runs
 from wuc_cli.core.distances.noise_shape import LEAST_DEVIATION_DOF, noise_shape, sum_runs
 from wuc_cli.core.distances.run_deviations import deviation_dof, fit_runs
-from wuc_cli.core.pairs import Array, moment_to_distances
+from wuc_cli.core.pairs import moment_to_distances
 
 MOST_CONDITIONS, _MOST_VOXELS = 128, 1000  # past these, an evenly spaced sample is checked
 _LEAST_Z = 2.5

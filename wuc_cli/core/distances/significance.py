@@ -10,17 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import PrecisionWeighted, null_covariance
 from wuc_cli.core.distances.noise_shape import NoiseShape, RunSums
 from wuc_cli.core.normal_scores import normal_score, without_skew
-from wuc_cli.core.pairs import (
-    Array,
-    contrast_basis,
-    moment_to_distances,
-    pairs_within,
-    to_laplacian,
-)
+from wuc_cli.core.pairs import contrast_basis, moment_to_distances, pairs_within, to_laplacian
 
 
 class DistanceTests:

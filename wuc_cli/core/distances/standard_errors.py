@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import (
     PrecisionWeighted,
@@ -22,7 +23,6 @@ from wuc_cli.core.distances.run_deviations import fit_runs
 from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.distances.significance import DistanceTests
 from wuc_cli.core.pairs import (
-    Array,
     between_pairs,
     contrast_basis,
     distances_to_moment,

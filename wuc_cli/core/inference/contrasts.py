@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference import subject_means as inference
 from wuc_cli.core.inference.fitted_sum import fitted_p
 from wuc_cli.core.inference.panel import LOWER_CEILING, Panel
 from wuc_cli.core.inference.subject_means import Estimates, known_mean, known_variance
-from wuc_cli.core.pairs import Array
 from wuc_cli.settings import GroupSettings
 from wuc_cli.threads import parallel_map
 

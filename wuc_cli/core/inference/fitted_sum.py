@@ -9,9 +9,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.fitting import FitSettings, Moments, fit_weights, pooled
 from wuc_cli.core.inference.subject_means import t_test
-from wuc_cli.core.pairs import Array
 
 _DRAWS = 250
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference.subject_means import TIE
-from wuc_cli.core.pairs import Array
 from wuc_cli.threads import parallel_map
 
 _VOXELS_A_BLOCK, _FLIPS_A_BLOCK = 512, 64  # their products stay in the cache

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.fitting import FitSettings, Moments, scores_over_subjects
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, Measure, unit_scale
 from wuc_cli.core.comparison.metric_vectors import MetricVectors
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.whitener import Whitener
-from wuc_cli.core.pairs import Array, contrast_basis, reindex_pairs
+from wuc_cli.core.pairs import contrast_basis, reindex_pairs
 
 EQUAL, LOWER_CEILING = -2, -1  # the last columns of a panel's scores
 

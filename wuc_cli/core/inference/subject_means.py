@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 
 TIE = 1e-10
 _ROUNDING = 1e-12  # of scores, which lie between −1 and 1

@@ -9,9 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.compiling import compiled
 from wuc_cli.core.inference.flipped_maps import share_at_least, t_of, unit_values
-from wuc_cli.core.pairs import Array
 from wuc_cli.threads import parallel_map
 
 _FLIPS_A_TASK = 16

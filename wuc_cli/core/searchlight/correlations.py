@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.searchlight import kernels
 from wuc_cli.core.searchlight.kernels import BLOCK, TILE
 from wuc_cli.core.searchlight.neighbours import Neighbours

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.pcm import sufficient_statistics
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.crossnobis import (
@@ -24,7 +25,7 @@ from wuc_cli.core.distances.region import (
     products_by_run_pair,
 )
 from wuc_cli.core.distances.significance import DistanceTests
-from wuc_cli.core.pairs import Array, count_pairs
+from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.searchlight.correlations import Correlations
 from wuc_cli.core.searchlight.mean_z import SphereSamples
 from wuc_cli.core.searchlight.neighbours import Neighbours

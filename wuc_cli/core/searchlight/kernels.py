@@ -8,8 +8,8 @@ the patterns prewhitened.
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.compiling import compiled, helper
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.searchlight.lanes import (
     item,
     joined,

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.noise_shape import RunSums, noise_shape, sum_runs
 from wuc_cli.core.distances.significance import DistanceTests
-from wuc_cli.core.pairs import Array
 
 
 class SphereSamples:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError
 from wuc_cli.settings import MAX_SPHERE_VOXELS, SphereSettings
 from wuc_cli.threads import parallel_map

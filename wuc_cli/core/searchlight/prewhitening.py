@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.distances.patterns import VoxelNoise
 from wuc_cli.core.distances.prewhitening import SINGULAR_PIVOT, shrinkage_from_sums
-from wuc_cli.core.pairs import Array, count_pairs
+from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.searchlight import kernels
 from wuc_cli.core.searchlight.correlations import Correlations, aligned
 from wuc_cli.core.searchlight.kernels import BLOCK, STRIP

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.measures import PCM, Scorer
 from wuc_cli.core.comparison.pcm import PcmScorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import Array, reindex_pairs
+from wuc_cli.core.pairs import reindex_pairs
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, byte_size
 from wuc_cli.settings import RdmSettings
 

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array, distances_to_moment
+from wuc_cli.core.arrays import Array
+from wuc_cli.core.pairs import distances_to_moment
 from wuc_cli.settings import NoiseSettings
 
 

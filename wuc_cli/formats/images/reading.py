@@ -11,7 +11,7 @@ from typing import IO, Any, Protocol
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, byte_size, counted, reading
 from wuc_cli.formats.paths import ending, require
 from wuc_cli.record import note, record_input, warn

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.formats.outputs import Outputs
 from wuc_cli.spaces.volume import Grid
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import Table
 from wuc_cli.formats.outputs import TABLE_ENDINGS, Outputs, check_output, named_by_user
 from wuc_cli.formats.paths import ending

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import remove_fit
-from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError
 from wuc_cli.record import warn
 from wuc_cli.sources.first_level import Design, FirstLevel, Residuals, Run

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError
 from wuc_cli.formats.images.reading import Image
 from wuc_cli.loading.betas import RunBetas

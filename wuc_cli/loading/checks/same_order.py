@@ -9,7 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.record import warn
 from wuc_cli.sources.first_level import FirstLevel, Run

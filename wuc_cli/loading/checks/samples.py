@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.loading.betas import RunBetas
 
 LEAST_VOXELS = 32  # with fewer, chance alone makes runs look alike or unlike

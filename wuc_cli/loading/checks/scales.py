@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import listing
 from wuc_cli.loading.checks.samples import BetaSample
 from wuc_cli.record import warn

@@ -10,8 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import design_rank
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import InputError
 from wuc_cli.loading.checks.weak_betas import find_weak_betas

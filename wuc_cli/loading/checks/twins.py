@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.images.peeking import peek
 from wuc_cli.formats.images.reading import Image

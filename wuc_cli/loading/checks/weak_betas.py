@@ -8,7 +8,7 @@ from statistics import median_low
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import listing
 from wuc_cli.record import warn
 from wuc_cli.sources.first_level import FirstLevel, Run

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference.subject_means import known_mean
-from wuc_cli.core.pairs import Array, conditions_of, distances_to_moment, to_square
+from wuc_cli.core.pairs import conditions_of, distances_to_moment, to_square
 from wuc_cli.report.figures.style import BLUE, DIVERGING, GREY, short
 
 _FEW, _MOST_LABELS = 20, 100

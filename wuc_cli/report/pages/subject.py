@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.measures import PARTIAL, column_name, method_title
 from wuc_cli.core.inference.subject_means import adjusted, known_mean
-from wuc_cli.core.pairs import Array
 from wuc_cli.core.results import RdmSet, Table, region_in_words
 from wuc_cli.errors import counted, in_words
 from wuc_cli.report.figures.rdms import rdm_figures

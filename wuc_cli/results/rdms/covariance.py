@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.null_covariance import MAX_DENSE_PAIRS
-from wuc_cli.core.pairs import Array, count_conditions, count_pairs, pair_indices
+from wuc_cli.core.pairs import count_conditions, count_pairs, pair_indices
 from wuc_cli.core.results import RdmSet
 from wuc_cli.errors import InputError, byte_size
 from wuc_cli.formats.outputs import Outputs

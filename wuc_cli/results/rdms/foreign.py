@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array, count_conditions, count_pairs
+from wuc_cli.core.arrays import Array
+from wuc_cli.core.pairs import count_conditions, count_pairs
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.hdf5 import read_dataset
 from wuc_cli.formats.numpy_files import as_names, real_numbers

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array, count_pairs, reindex_pairs
+from wuc_cli.core.arrays import Array
+from wuc_cli.core.pairs import count_pairs, reindex_pairs
 from wuc_cli.core.results import WHOLE_REGION, RdmSet, plain_rdms, positions_of, with_conditions
 from wuc_cli.errors import InputError, listing, reading
 from wuc_cli.formats.hdf5 import HDF5_ENDINGS, open_hdf5, read_dataset

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array, count_conditions, count_pairs, to_square
+from wuc_cli.core.arrays import Array
+from wuc_cli.core.pairs import count_conditions, count_pairs, to_square
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.tables.cells import Row

@@ -9,8 +9,9 @@ from typing import Any, get_args
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure, is_valid_sigma_k
-from wuc_cli.core.pairs import Array, count_pairs
+from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.results import RdmSet
 from wuc_cli.errors import InputError, reading
 from wuc_cli.formats.numpy_files import as_names

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError
 from wuc_cli.record import note, warn
 from wuc_cli.spaces.volume import Grid

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.tables.cells import Row, read_rows
 from wuc_cli.formats.tables.numbers import is_value

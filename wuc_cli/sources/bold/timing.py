@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, counted
 from wuc_cli.formats.bids_inheritance import DESCRIPTION, Metadata, dataset_root, sidecars_of
 from wuc_cli.formats.images.reading import Image

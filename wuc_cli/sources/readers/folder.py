@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import reading
 from wuc_cli.formats.paths import is_image, matching, plain_label

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, counted, listing, reading
 from wuc_cli.formats.hdf5 import HDF5_ENDINGS, open_hdf5, read_dataset
 from wuc_cli.formats.images.reading import ArrayVolumes, Image, open_image

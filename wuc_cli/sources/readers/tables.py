@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wuc_cli.core.pairs import Array
+from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.images.reading import ArrayVolumes, open_image
 from wuc_cli.formats.numpy_files import as_names, read_npz, real_numbers

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import design_covariance
-from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.images.reading import open_image
 from wuc_cli.formats.paths import (

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import design_rank
-from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, listing, reading
 from wuc_cli.formats.matlab.reading import read_matlab
 from wuc_cli.formats.paths import ending, label_runs, matching, refuse_mixed_subjects

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import remove_fit
-from wuc_cli.core.pairs import Array
 from wuc_cli.errors import InputError, listing
 from wuc_cli.record import note
 from wuc_cli.sources.first_level import Residuals, Series
