@@ -199,6 +199,8 @@ def _distance_sentences(settings: Settings) -> str:
     if "noise" not in settings:
         return "RDMs were supplied as files, without an account of how they were made."
     parts = [_glm_sentence(settings["glm"])] if settings.get("glm") else []
+    if settings.get("runs_fitted_apart"):
+        parts.append("Regressors that the runs shared were fitted again within each run.")
     parts += ["The square root of the counts was taken."] * (settings.get("transform") == "sqrt")
     parts += ["Each pattern's mean over voxels was removed."] * bool(settings.get("remove_mean"))
     origin, shrinkage = (
