@@ -7,10 +7,12 @@ import numpy as np
 from benchmarks.calibration.scenarios import EQUAL, HAXBY, MODELS, Scenario, model_distances
 from wuc_cli import RdmSettings, SphereSettings
 from wuc_cli.analysis.group.maps import voxel_tests
+from wuc_cli.core.inference.adjacency import Adjacency
 from wuc_cli.core.inference.subject_means import sign_flips
 from wuc_cli.core.searchlight.distances import SphereEstimator
-from wuc_cli.core.searchlight.neighbours import Ball, cube_slots
 from wuc_cli.core.searchlight.results import SphereScorer
+from wuc_cli.spaces.spheres import Ball, cube_slots
+from wuc_cli.spaces.volume import face_neighbours
 
 N_CONDITIONS, N_SUBJECTS, SHAPE, N_FLIPS = 6, 16, (6, 6, 6), 200
 WARNED = "`group-maps --tfce` on `wucvsequal` maps, which gets a warning"
@@ -32,6 +34,7 @@ def group_maps(truth, n_studies, rng, signal=0.05):
     places = scenario.coordinates()
     ball = Ball(SphereSettings(radius="3vox" if truth == HAXBY else "2vox"), np.eye(3), (99,) * 3)
     spheres = ball.neighbours(places, np.arange(len(places)), cube_slots(places))
+    adjacency = Adjacency(face_neighbours(places), np.ones(len(places)), "voxels")
     found = defaultdict(list)
     for study in range(n_studies):
         stats = truth != EQUAL and study % 2 == 0  # these take several times as long
@@ -40,7 +43,7 @@ def group_maps(truth, n_studies, rng, signal=0.05):
         flips = sign_flips(N_SUBJECTS, N_FLIPS, study)
 
         def least_p(values, tfce, name="stat-pfwe", flips=flips):
-            return voxel_tests(np.array(values), places, flips, tfce)[name].min()
+            return voxel_tests(np.array(values), adjacency, flips, tfce)[name].min()
 
         for name, values in zip(MODELS, z, strict=True):
             found["`group-maps` on z, maximum t", name].append(least_p(values, False))

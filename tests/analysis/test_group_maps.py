@@ -12,7 +12,8 @@ from tests.conftest import read_tsv
 from tests.support.studies import AFFINE, load, save, smooth_noise
 from wuc_cli.core.inference.flipped_maps import flip_test
 from wuc_cli.core.inference.subject_means import adjusted, sign_flips
-from wuc_cli.core.inference.tfce import enhance, face_neighbours, tfce_test
+from wuc_cli.core.inference.tfce import enhance, tfce_test
+from wuc_cli.spaces.volume import face_neighbours
 
 SHAPE = (7, 6, 5)
 NEIGHBOURS = face_neighbours(np.argwhere(np.ones(SHAPE)))

@@ -30,7 +30,7 @@ from wuc_cli.results.rdms.covariance import check_dense_size
 from wuc_cli.settings import SIGMA_K_KEYWORDS, Paths, RdmSettings, RegionSettings, Source
 from wuc_cli.sources.first_level import FirstLevel
 from wuc_cli.sources.recognition import read_first_level
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
 from wuc_cli.threads import parallel_map
 
 
@@ -48,7 +48,7 @@ def compute_rdms(
     """
     with job(threads):
         loader = open_source(source, settings or RdmSettings())
-        return rdms_of(loader, read_regions(regions or RegionSettings(), loader.grid), stats)
+        return rdms_of(loader, read_regions(regions or RegionSettings(), loader.space), stats)
 
 
 def open_source(source: Source | Paths, settings: RdmSettings) -> PatternLoader:
@@ -57,19 +57,19 @@ def open_source(source: Source | Paths, settings: RdmSettings) -> PatternLoader:
     return PatternLoader(level, settings)
 
 
-def read_regions(settings: RegionSettings, grid: Grid) -> Regions:
+def read_regions(settings: RegionSettings, space: Space) -> Regions:
     resample, threshold = settings.resample_mask, settings.mask_threshold
     if settings.atlas:
         labels = Path(settings.labels) if settings.labels else None
-        return read_atlas(Path(settings.atlas), labels, grid, resample=resample)
+        return read_atlas(Path(settings.atlas), labels, space, resample=resample)
     if masks := expand(settings.masks):
-        regions = read_masks(masks, grid, resample=resample, threshold=threshold)
+        regions = read_masks(masks, space, resample=resample, threshold=threshold)
         if not any(map(len, regions.values())):
             raise InputError(f"{listing(masks, 3)}: the mask is empty. Give one with voxels in it.")
         return regions
-    if grid.affine is not None:
+    if space.image_ending:  # only what has images could have had a mask
         note("With no --mask or --atlas, all usable voxels form one region.")
-    return {WHOLE_REGION: np.arange(grid.size)}
+    return {WHOLE_REGION: np.arange(space.size)}
 
 
 def rdms_of(loader: PatternLoader, regions: Regions, stats: bool) -> RdmSet:

@@ -27,7 +27,7 @@ from wuc_cli.record import provenance
 from wuc_cli.settings import NoiseSettings, PathLike, check_range, check_seed
 from wuc_cli.sources.folder_writing import FittedRun, SourceFolder, check_source_folder
 from wuc_cli.sources.run_designs import read_sigma_k
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.volume import VolumeSpace
 
 SIGNAL, NO_SIGNAL = "signal", "noise"
 _VOXEL_MM = 3.0
@@ -96,10 +96,10 @@ def simulate_study(
         names = [*truth.names] if len(truth.names) > 1 else [SIGNAL]
         names.append(NO_SIGNAL + "_" * (NO_SIGNAL in names))
         (nx, ny, nz), size = box_shape(voxels), len(truth.conditions)
-        grid = Grid((nx, ny, nz * len(names)), np.diag([_VOXEL_MM] * 3 + [1.0]))
-        check_fits(32 * grid.size * (time_points + size), "One run", "Use fewer --voxels.")
+        space = VolumeSpace((nx, ny, nz * len(names)), np.diag([_VOXEL_MM] * 3 + [1.0]))
+        check_fits(32 * space.size * (time_points + size), "One run", "Use fewer --voxels.")
         members = np.add.outer(nx * ny * nz * np.arange(len(names)), np.arange(voxels)).ravel()
-        sampler, mixing = NoiseSampler(grid.shape, noise), matrix_root(sigma_k)
+        sampler, mixing = NoiseSampler(space.shape, noise), matrix_root(sigma_k)
         sizes = {"subjects": subjects, "runs": runs, "voxels": voxels, "time_points": time_points}
         record = provenance(
             "simulation", {**sizes, "signal": signal, "seed": seed, **asdict(noise)}
@@ -109,7 +109,7 @@ def simulate_study(
                 rng = np.random.default_rng([seed, subject])
                 parts = [true_patterns(model_factor(m), voxels, 1, rng)[0] for m in truth.distances]
                 patterns = np.sqrt(signal) * np.hstack([*parts, np.zeros((size, voxels))])
-                writer = SourceFolder(outputs, folders[subject], grid)
+                writer = SourceFolder(outputs, folders[subject], space)
                 for label in run_labels:
                     draws = sampler.draw((size + time_points,), rng)[:, members]
                     betas, residuals = patterns + mixing @ draws[:size], draws[size:]
@@ -126,7 +126,7 @@ def simulate_study(
                     )
                 writer.finish(record)
             labels = np.repeat(np.arange(1, len(names) + 1), voxels)
-            stage_image(outputs, folder / "atlas.nii.gz", grid, members, labels, 0)
+            stage_image(outputs, folder / "atlas.nii.gz", space, members, labels, 0)
             table = Table(("index", "name"), list(enumerate(names, 1)))
             stage_table(outputs, table, folder / "atlas.tsv", sidecar=False)
             true_rows = _true_rows(truth, names, signal)

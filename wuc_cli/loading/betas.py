@@ -11,7 +11,7 @@ from wuc_cli.core.results import positions_of
 from wuc_cli.errors import InputError, counted
 from wuc_cli.formats.images.reading import Volumes
 from wuc_cli.sources.first_level import LARGEST_VALUE, Beta, Run
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
 
 Opener = Callable[[Path], Volumes]
 
@@ -69,7 +69,7 @@ def _normalised(members: Array) -> Array:
 
 
 def read_betas(
-    run: Run, conditions: tuple[str, ...], opener: Opener, grid: Grid, voxels: Array
+    run: Run, conditions: tuple[str, ...], opener: Opener, space: Space, voxels: Array
 ) -> RunBetas:
     if not run.betas:
         return RunBetas(run, np.empty((0, len(voxels))), np.empty((len(conditions), 0)), [])
@@ -84,7 +84,7 @@ def read_betas(
                 f"{path}: has {counted(image.count, 'volume')}, but volume {max(volumes)} is asked "
                 "for. Volumes count from 0."
             )
-        blocks.append(image.read(volumes, grid.voxels_in(image.grid, voxels)))
+        blocks.append(image.read(volumes, space.channels_in(image.space, voxels)))
     order = np.argsort([row for rows in rows_of.values() for row in rows])
     values, blank = (np.concatenate(parts)[order] for parts in zip(*blocks, strict=True))
     if run.design is not None:

@@ -25,7 +25,6 @@ from wuc_cli.record import detail, note, warn
 from wuc_cli.settings import RdmSettings
 from wuc_cli.sources.first_level import FirstLevel, Residuals
 from wuc_cli.sources.run_designs import residual_dof
-from wuc_cli.spaces.volume import check_same_grid
 from wuc_cli.threads import allowed_threads, parallel_map
 
 _Volumes = TypeVar("_Volumes", bound=Volumes)
@@ -58,9 +57,9 @@ class PatternLoader:
         self.method, self.origin = choose_noise(first_level, settings)
         self._reference = next(run for run in first_level.runs if run.betas).betas[0].path
         self._open_unchecked: Opener = cache(first_level.open_betas)
-        self.grid = self._open_unchecked(self._reference).grid
-        self._open_beta = cache(lambda path: self._on_grid(self._open_unchecked(path)))
-        self._open_image = cache(lambda path: self._on_grid(open_image(path)))
+        self.space = self._open_unchecked(self._reference).space
+        self._open_beta = cache(lambda path: self._in_space(self._open_unchecked(path)))
+        self._open_image = cache(lambda path: self._in_space(open_image(path)))
         self._residuals: list[Residuals] = []
         for run in first_level.runs:
             for beta in run.betas:
@@ -69,7 +68,7 @@ class PatternLoader:
                 self._residuals.append(run.residuals)
         self.n_times = sum(count_volumes(each, self._open_image) for each in self._residuals)
         self.n_betas = sum(len(run.betas) for run in first_level.runs)
-        self._checks = RunChecks(first_level, self.grid, self._open_image, settings)
+        self._checks = RunChecks(first_level, self.space, self._open_image, settings)
         self.used: dict[str, Any] = {"order_from": first_level.order_from}
 
     @property
@@ -86,11 +85,10 @@ class PatternLoader:
         sizes = sizes or [10 * len(run.betas) for run in self.first_level.runs]
         return sum(sorted(sizes)[-allowed_threads() :])
 
-    def _on_grid(self, image: _Volumes) -> _Volumes:
+    def _in_space(self, image: _Volumes) -> _Volumes:
         cure = "All runs must be in one space: resample them before the GLM."
-        check_same_grid(image.grid, image.path, self.grid, self._reference, cure)
-        step = self.grid.step_to(image.grid)
-        if step is not None and not np.array_equal(step, np.eye(3, 4)):
+        self.space.check_holds(image.space, image.path, self._reference, cure)
+        if not self.space.is_ordered_like(image.space):
             note(f"Images stored with other axes than {self._reference} are reoriented to it.")
         return image
 
@@ -110,7 +108,7 @@ class PatternLoader:
         conditions = level.conditions
         detail(f"Reading {counted(self.n_betas, 'beta')} at {counted(len(voxels), 'voxel')}")
         betas = parallel_map(
-            lambda run: read_betas(run, conditions, self._open_beta, self.grid, voxels), level.runs
+            lambda run: read_betas(run, conditions, self._open_beta, self.space, voxels), level.runs
         )
         columns = np.flatnonzero(self._screen_betas(betas, voxels))
         residuals = self._read_runs(voxels[columns], precision, sink)
@@ -217,7 +215,9 @@ class PatternLoader:
 
     def _whole_image(self, path: Path) -> Array:
         image = self._open_image(path)
-        return image.read([0], self.grid.voxels_in(image.grid, np.arange(self.grid.size)))[0][0]
+        return image.read([0], self.space.channels_in(image.space, np.arange(self.space.size)))[0][
+            0
+        ]
 
     def _variances(self, voxels: Array) -> list[tuple[Path, Array]]:
         read = cache(lambda path: self._whole_image(path)[voxels].astype(float))
@@ -243,7 +243,7 @@ class PatternLoader:
         keep_as = None if self._shrinkage == 1 else precision
 
         def read(residuals: Residuals) -> RunResiduals:
-            return read_residuals(residuals, self._open_image, self.grid, voxels, keep_as)
+            return read_residuals(residuals, self._open_image, self.space, voxels, keep_as)
 
         def hand_on(run: RunResiduals, sink: ResidualSink) -> RunResiduals:
             sink(voxels, np.asarray(run.values), run.squares)

@@ -13,54 +13,31 @@ from wuc_cli.formats.other_subjects import warn_of_other_subjects
 from wuc_cli.formats.paths import distinct_stems, refuse_repeats
 from wuc_cli.loading.atlas_labels import read_labels
 from wuc_cli.record import note
-from wuc_cli.spaces.volume import Grid, check_same_grid
+from wuc_cli.spaces.space import Space
 
 Regions = dict[str, Array]
 _ROUNDING = 1e-3  # of labels and masks that were stored as scaled integers
 
 
-def _read_for(grid: Grid, path: Path, what: str) -> tuple[Grid, Array]:
+def _read_for(space: Space, path: Path, what: str) -> tuple[Space, Array]:
     """A mask's or atlas's own grid and its values there, 0 for NaN.
 
     Check these, and not what is left of them on the data's grid, which may be a thin slab.
     """
-    if grid.affine is None:
-        raise InputError(
-            f"{path}: the data have no voxel grid, so {what} cannot be applied. "
-            "Leave it out; for GLMsingle, give --reference IMAGE."
-        )
-    own_grid, values = read_single_volume(path, what)
-    if grid.origin:
-        warn_of_other_subjects(path, [grid.origin])
-    return own_grid, np.where(np.isnan(values), 0, values)
-
-
-def _values_on(grid: Grid, path: Path, own_grid: Grid, values: Array, resample: bool) -> Array:
-    """The value at each of the data's voxels."""
-    voxels = np.arange(grid.size)
-    is_same = grid.step_to(own_grid) is not None
-    if is_same or not resample or own_grid.affine is None or grid.affine is None:
-        cure = "If both are in the same space, add --resample-mask; otherwise register it first."
-        check_same_grid(own_grid, path, grid, "the data", cure)
-        return values[grid.voxels_in(own_grid, voxels)]
-    note(f"{path}: is resampled to the data's grid, by nearest neighbour.")
-    step = np.linalg.solve(own_grid.affine, grid.affine)[:3]
-    nearest = np.floor(grid.coordinates(voxels) @ step[:, :3].T + step[:, 3] + 0.5 + 1e-6)
-    inside = ((nearest >= 0) & (nearest < own_grid.shape)).all(1)
-    resampled = np.zeros(grid.size, values.dtype)
-    source = np.ravel_multi_index(tuple(nearest[inside].astype(int).T), own_grid.shape, order="F")
-    resampled[inside] = values[source]
-    return resampled
+    own_space, values = read_single_volume(path, what)
+    if space.origin:
+        warn_of_other_subjects(path, [space.origin])
+    return own_space, np.where(np.isnan(values), 0, values)
 
 
 def read_mask(
-    path: Path, grid: Grid, *, resample: bool = False, threshold: float | None = None
+    path: Path, space: Space, *, resample: bool = False, threshold: float | None = None
 ) -> Array:
     """The numbers of the voxels in a mask."""
-    own_grid, values = _read_for(grid, path, "a mask")
+    own_space, values = _read_for(space, path, "a mask")
     if threshold is not None:
         note(f"{path}: voxels above {threshold:g} form the mask.")
-        return np.flatnonzero(_values_on(grid, path, own_grid, values > threshold, resample))
+        return np.flatnonzero(space.values_from(own_space, values > threshold, path, resample))
     levels = np.unique(values[values != 0])
     if len(levels) and not (levels[0] > 0 and levels[-1] - levels[0] <= 1e-6 * levels[0]):
         raise InputError(
@@ -68,22 +45,22 @@ def read_mask(
             f"{levels[0]:g} to {levels[-1]:g}. Give --mask-threshold T to keep the voxels above T, "
             "or --atlas if the values are labels."
         )
-    return np.flatnonzero(_values_on(grid, path, own_grid, values, resample))
+    return np.flatnonzero(space.values_from(own_space, values, path, resample))
 
 
 def read_masks(
-    paths: Sequence[Path], grid: Grid, *, resample: bool = False, threshold: float | None = None
+    paths: Sequence[Path], space: Space, *, resample: bool = False, threshold: float | None = None
 ) -> Regions:
     refuse_repeats(paths, "a mask")
     return {
-        name: read_mask(path, grid, resample=resample, threshold=threshold)
+        name: read_mask(path, space, resample=resample, threshold=threshold)
         for name, path in zip(distinct_stems(paths), paths, strict=True)
     }
 
 
-def read_atlas(path: Path, labels: Path | None, grid: Grid, *, resample: bool = False) -> Regions:
+def read_atlas(path: Path, labels: Path | None, space: Space, *, resample: bool = False) -> Regions:
     """One region for each label above 0, named by the table or else by its number."""
-    own_grid, values = _read_for(grid, path, "an atlas")
+    own_space, values = _read_for(space, path, "an atlas")
     whole = np.rint(np.clip(values, -1, 2**31)).astype(np.int64)
     if np.abs(values - whole).max() > _ROUNDING or whole.min() < 0:
         raise InputError(
@@ -91,7 +68,7 @@ def read_atlas(path: Path, labels: Path | None, grid: Grid, *, resample: bool = 
             "Resample atlases by nearest neighbour, or give --mask with --mask-threshold."
         )
     in_atlas = set(np.unique(whole).tolist()) - {0}
-    whole = _values_on(grid, path, own_grid, whole, resample)
+    whole = space.values_from(own_space, whole, path, resample)
     voxels = np.flatnonzero(whole)
     voxels = voxels[np.argsort(whole[voxels], kind="stable")]
     indices, starts = np.unique(whole[voxels], return_index=True)

@@ -11,7 +11,7 @@ from wuc_cli.errors import InputError
 from wuc_cli.loading.betas import Opener, check_magnitude
 from wuc_cli.loading.checks.foreign_residuals import check_orthogonal
 from wuc_cli.sources.first_level import Design, Residuals
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
 
 _SAMPLE_VOXELS = 2000
 
@@ -45,7 +45,7 @@ def bytes_to_read(residuals: Residuals, opener: Opener) -> int:
 
 
 def read_residuals(
-    residuals: Residuals, opener: Opener, grid: Grid, voxels: Array, keep_as: type | None
+    residuals: Residuals, opener: Opener, space: Space, voxels: Array, keep_as: type | None
 ) -> RunResiduals:
     """Read a run's residuals; `keep_as` is the widest float type to keep them in, if at all."""
     blocks = []
@@ -57,7 +57,7 @@ def read_residuals(
                 f"{series.path}: has {image.count} volumes, but the model needs "
                 f"{max(volumes) + 1}. Give the file that the model was fitted with."
             )
-        blocks.append(image.read(volumes, grid.voxels_in(image.grid, voxels)))
+        blocks.append(image.read(volumes, space.channels_in(image.space, voxels)))
     values, blank = (
         blocks[0] if len(blocks) == 1 else map(np.concatenate, zip(*blocks, strict=True))
     )

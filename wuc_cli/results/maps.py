@@ -17,7 +17,7 @@ from wuc_cli.formats.paths import expand, is_image, stem
 from wuc_cli.formats.tables.writing import stage_table
 from wuc_cli.record import note
 from wuc_cli.settings import PathLike, Paths
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Maps:
     `names`, `volume`, `affine`, `clusters` and `provenance` are public; the rest is internal.
     """
 
-    grid: Grid
+    space: Space
     voxels: Array
     values: dict[str, Array]
     provenance: dict[str, Any] = field(default_factory=dict)
@@ -39,13 +39,18 @@ class Maps:
 
     @property
     def affine(self) -> Array:
-        return np.asarray(self.grid.affine)
+        return self._on_grid(np.empty(self.space.size, bool))[1]
 
     def volume(self, name: str) -> Array:
         """One map as a 3-D array, NaN where there is no result."""
-        flat = np.full(self.grid.size, np.nan, np.float32)
+        flat = np.full(self.space.size, np.nan, np.float32)
         flat[self.voxels] = self.values[name]
-        return flat.reshape(self.grid.shape, order="F")
+        return self._on_grid(flat)[0]
+
+    def _on_grid(self, values: Array) -> tuple[Array, Array]:
+        if (grid := self.space.on_grid(values)) is None:
+            raise InputError("These maps do not lie on a voxel grid, so they have no volume.")
+        return grid
 
 
 def _bids_label(name: str) -> str:
@@ -75,8 +80,8 @@ def likely_score_maps(models: Paths, methods: Sequence[str]) -> list[str]:
     return [score_map_name(label, method) for label in labels for method in methods]
 
 
-def map_path(prefix: PathLike, name: str) -> Path:
-    return Path(f"{prefix}_{name}_statmap.nii.gz")
+def map_path(prefix: PathLike, name: str, ending: str = ".nii.gz") -> Path:
+    return Path(f"{prefix}_{name}_statmap{ending}")
 
 
 def check_prefix(prefix: PathLike, names: Iterable[str] = (), others: Iterable[str] = ()) -> None:
@@ -101,11 +106,12 @@ def check_prefix(prefix: PathLike, names: Iterable[str] = (), others: Iterable[s
 def stage_maps(outputs: Outputs, maps: Maps, prefix: PathLike) -> None:
     """The maps, any cluster table, and last the JSON whose presence says that all are there."""
     check_prefix(prefix)
-    for name, values in maps.values.items():
-        stage_image(outputs, map_path(prefix, name), maps.grid, maps.voxels, values)
+    paths = [map_path(prefix, name, maps.space.image_ending) for name in maps.names]
+    for path, values in zip(paths, maps.values.values(), strict=True):
+        stage_image(outputs, path, maps.space, maps.voxels, values)
     if maps.clusters:
         stage_table(outputs, maps.clusters, Path(f"{prefix}_clusters.tsv"), sidecar=False)
-    files = [map_path(prefix, name).name for name in maps.names]
+    files = [path.name for path in paths]
     outputs.write_provenance(Path(f"{prefix}.json"), {**maps.provenance, "maps": files})
 
 

@@ -17,13 +17,13 @@ from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.searchlight.results import SphereRdms
 from wuc_cli.errors import InputError, byte_size, reading
-from wuc_cli.formats.images.reading import MAX_VOXELS
 from wuc_cli.formats.numpy_files import as_names, npy_header, npz_keys, read_npz
 from wuc_cli.formats.outputs import Outputs, check_output, npz_provenance, writing
 from wuc_cli.formats.paths import ending
 from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.results.rdms.stored import CURE, error_arrays, stored_errors, stored_provenance
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
+from wuc_cli.spaces.stored import read_stored
 
 KIND = "searchlight-rdms"
 _PER_SPHERE = {"distances": "<f4", "sphere_sigma_k": "<f8", "mean_z": "<f4"}
@@ -76,7 +76,7 @@ class SphereRdmWriter:
     def stage(
         self,
         outputs: Outputs,
-        grid: Grid,
+        space: Space,
         centres: Array,
         n_voxels: Array,
         conditions: Sequence[str],
@@ -84,15 +84,11 @@ class SphereRdmWriter:
         provenance: dict[str, Any],
     ) -> None:
         arrays = {
-            "centres": grid.coordinates(centres),
+            **space.stored(centres),
             "n_voxels": n_voxels,
             "conditions": np.array(conditions),
             "sigma_k": errors.sigma_k,
             **error_arrays(errors),
-            "shape": np.array(grid.shape),
-            "affine": np.asarray(grid.affine),
-            "qform": np.asarray(grid.affine if grid.qform is None else grid.qform),
-            "space_codes": np.array([grid.sform_code, grid.qform_code]),
             **npz_provenance({**provenance, "kind": KIND}),
         }
         with outputs.open(self._path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -121,12 +117,7 @@ class SavedSpheres:
             self.conditions = tuple(as_names(arrays["conditions"]))
             check_count(len(self.conditions), path)
             self.errors = stored_errors(arrays, arrays["sigma_k"], len(self.conditions))
-            (x, y, z), codes = arrays["shape"].tolist(), arrays["space_codes"].tolist()
-            affine, qform = (arrays[key].reshape(4, 4) for key in ("affine", "qform"))
-            self.grid = Grid((x, y, z), affine, codes[0], codes[1], qform)
-            if self.grid.size > MAX_VOXELS or not np.linalg.cond([affine, qform]).max() < 1e12:
-                raise ValueError("its grid is damaged")
-            self.centres = np.ravel_multi_index(tuple(arrays["centres"].T), (x, y, z), order="F")
+            self.space, self.centres = read_stored(arrays)
             self.n_voxels = arrays["n_voxels"].reshape(len(self.centres))
 
     def _rows(self, key: str, shape: tuple[int, ...], step: int) -> Iterator[Array]:

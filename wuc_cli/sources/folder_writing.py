@@ -13,7 +13,7 @@ from wuc_cli.formats.images.writing import stage_image
 from wuc_cli.formats.outputs import Outputs, check_folder
 from wuc_cli.formats.tables.writing import square_table, stage_table
 from wuc_cli.sources.readers.folder import MANIFEST, MASK, TABLE
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ def check_source_folder(
 
 
 class SourceFolder:
-    def __init__(self, outputs: Outputs, folder: Path, grid: Grid) -> None:
-        self._outputs, self._folder, self._grid = outputs, folder, grid
+    def __init__(self, outputs: Outputs, folder: Path, space: Space) -> None:
+        self._outputs, self._folder, self._space = outputs, folder, space
         self._rows: list[tuple[str, str, str, int]] = []
         self._entries: list[dict[str, Any]] = []
         self._common: Array | None = None
@@ -55,13 +55,13 @@ class SourceFolder:
         outputs, folder = self._outputs, self._folder
         prefix = _run_prefix(run.label)
         betas, entry = f"{prefix}_betas.nii.gz", {"sigma_k": f"{prefix}_sigmak.tsv"}
-        stage_image(outputs, folder / betas, self._grid, run.voxels, run.betas, 0)
+        stage_image(outputs, folder / betas, self._space, run.voxels, run.betas, 0)
         sigma_k = square_table("condition", run.conditions, run.sigma_k, {})
         stage_table(outputs, sigma_k, folder / entry["sigma_k"], sidecar=False)
         if run.residuals is not None:
             entry["residuals"] = f"{prefix}_residuals.nii.gz"
             path = folder / entry["residuals"]
-            stage_image(outputs, path, self._grid, run.voxels, run.residuals, 0)
+            stage_image(outputs, path, self._space, run.voxels, run.residuals, 0)
         if run.design:
             entry["design"] = f"{prefix}_design.tsv"
             stage_table(outputs, run.design, folder / entry["design"], sidecar=False)
@@ -74,7 +74,9 @@ class SourceFolder:
     def finish(self, provenance: dict[str, Any]) -> None:
         """Add the mask of voxels in every run, the list of runs, and last the betas table."""
         voxels = np.asarray(self._common)
-        stage_image(self._outputs, self._folder / MASK, self._grid, voxels, np.ones(len(voxels)), 0)
+        stage_image(
+            self._outputs, self._folder / MASK, self._space, voxels, np.ones(len(voxels)), 0
+        )
         self._outputs.write_provenance(
             self._folder / MANIFEST, {**provenance, "runs": self._entries}, self._folder / TABLE
         )

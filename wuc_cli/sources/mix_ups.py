@@ -38,7 +38,7 @@ def refuse_bold(image: Image) -> None:
 
 def _is_scans(image: Image) -> bool:
     """Scans are positive, and change little from one to the next."""
-    voxels = np.arange(0, image.grid.size, 1 + image.grid.size // 20_000)
+    voxels = np.arange(0, image.space.size, 1 + image.space.size // 20_000)
     series = np.array(list(peek(image, range(_LEAST_SCANS), voxels)))
     series = series[:, np.isfinite(series).all(0) & series.any(0)]
     return bool(series.size and np.mean(series.mean(0) > 10 * series.std(0)) > 0.15)

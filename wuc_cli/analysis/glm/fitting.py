@@ -35,7 +35,7 @@ from wuc_cli.sources.alignment.mean_images import MeanImage, check_alignment
 from wuc_cli.sources.bold.tables import RunFiles
 from wuc_cli.sources.condition_order import in_order
 from wuc_cli.sources.folder_writing import FittedRun, SourceFolder, check_source_folder
-from wuc_cli.spaces.volume import Grid, check_same_grid
+from wuc_cli.spaces.space import Space
 from wuc_cli.threads import parallel_map
 
 _BLOCK_VOXELS = 20_000
@@ -104,27 +104,27 @@ def fit_runs(
 ) -> None:
     """The work of `fit_glm`, for files that are already paired. It runs within a `job`."""
     images = [open_image(run.bold) for run in runs]
-    grid, (labels, _) = images[0].grid, label_runs([run.bold for run in runs])
+    space, (labels, _) = images[0].space, label_runs([run.bold for run in runs])
     check_source_folder(folder, labels)
     for image in images:
-        check_same_grid(image.grid, image.path, grid, runs[0].bold, "Put all runs in one space.")
+        space.check_holds(image.space, image.path, runs[0].bold, "Put all runs in one space.")
     designs = [build_design(image, run, settings) for image, run in zip(images, runs, strict=True)]
     chosen_order = None
     if order:
         conditions = list(dict.fromkeys(name for design in designs for name in design.conditions))
         chosen_order = in_order(conditions, order)
         designs = [design.in_order(chosen_order) for design in designs]
-    voxels = _voxels_to_fit(grid, masks, resample_mask)
+    voxels = _voxels_to_fit(space, masks, resample_mask)
     with Outputs() as outputs, Progress("Fitting runs", len(images)) as progress:
-        writer, first_mean = SourceFolder(outputs, folder, grid), None
+        writer, first_mean = SourceFolder(outputs, folder, space), None
         for label, image, design in zip(labels, images, designs, strict=True):
             series, usable = _read_series(
-                image, design, grid.voxels_in(image.grid, voxels), settings
+                image, design, space.channels_in(image.space, voxels), settings
             )
             if masks and not usable.all():
                 n_empty = counted(int((~usable).sum()), "voxel")
                 note(f"{image.path}: {n_empty} without signal left out.")
-            mean = MeanImage(str(image.path), grid, np.full(grid.size, np.nan, np.float32))
+            mean = MeanImage(str(image.path), space, np.full(space.size, np.nan, np.float32))
             mean.values[voxels[usable]] = series.mean(0)[usable]
             if first_mean:
                 check_alignment([first_mean, mean], assume_aligned)
@@ -143,11 +143,11 @@ def fit_runs(
         writer.finish(provenance("glm", settings_used))
 
 
-def _voxels_to_fit(grid: Grid, masks: list[Path], resample: bool) -> Array:
+def _voxels_to_fit(space: Space, masks: list[Path], resample: bool) -> Array:
     if not masks:
         note("With no --mask, every voxel whose signal varies is fitted.")
-        return np.arange(grid.size)
-    voxels = reduce(np.intersect1d, (read_mask(mask, grid, resample=resample) for mask in masks))
+        return np.arange(space.size)
+    voxels = reduce(np.intersect1d, (read_mask(mask, space, resample=resample) for mask in masks))
     if not len(voxels):
         raise InputError(f"{listing(masks, 3)}: the mask is empty. Give one with voxels in it.")
     return voxels

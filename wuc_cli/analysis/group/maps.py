@@ -1,11 +1,13 @@
 """`wuc group-maps`: where a group's maps are above 0."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from wuc_cli.analysis.group.map_meaning import described_maps, meaning_of_maps
 from wuc_cli.core.arrays import Array
+from wuc_cli.core.inference.adjacency import Adjacency
 from wuc_cli.core.inference.flipped_maps import flip_test
 from wuc_cli.core.inference.subject_means import adjusted, known_mean, sign_flips
 from wuc_cli.core.results import Table
@@ -18,19 +20,7 @@ from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance, warn
 from wuc_cli.results.maps import Maps
 from wuc_cli.settings import MAX_RESAMPLES, PathLike, Paths, check_range, check_seed
-from wuc_cli.spaces.volume import Grid, check_same_grid
-
-_CLUSTER_COLUMNS = (
-    "cluster",
-    "n_voxels",
-    "volume_mm3",
-    "x",
-    "y",
-    "z",
-    "peak_t",
-    "peak_mean",
-    "p_fwe",
-)
+from wuc_cli.spaces.space import Space
 
 
 def compare_group_maps(
@@ -59,7 +49,7 @@ def compare_group_maps(
         meaning = meaning_of_maps(paths, others)
         least = len(paths) if min_subjects is None else min_subjects
         check_range("--min-subjects", least, 2, len(paths))
-        grid, voxels, values = _read_maps(paths, others, mask)
+        space, voxels, values = _read_maps(paths, others, mask)
         coverage = (~np.isnan(values)).sum(0)
         tested = coverage >= least
         if not tested.any():
@@ -82,7 +72,7 @@ def compare_group_maps(
         if smallest_p > alpha:
             more = "subjects" if exhaustive else "--permutations"
             warn(f"With {len(flips)} sign flips, no p can reach {alpha:g}. It takes more {more}.")
-        found = voxel_tests(values[:, tested], grid.coordinates(voxels[tested]), flips, tfce)
+        found = voxel_tests(values[:, tested], space.adjacency(voxels[tested]), flips, tfce)
         if found["stat-p"].min() * len(flips) < 1.5 and found["stat-pfdr"].min() > alpha:
             note(f"No p can lie under 1/{len(flips)}, which is why no voxel passes the FDR.")
         results = {name: np.full(len(voxels), np.nan) for name in found}
@@ -104,8 +94,8 @@ def compare_group_maps(
             "meaning": meaning,
         }
         record = provenance("group-maps", used)
-        clusters = Table(_CLUSTER_COLUMNS, _clusters(grid, voxels, results, alpha), record)
-        return Maps(grid, voxels, {**results, "stat-coverage": coverage}, record, clusters)
+        clusters = replace(_clusters(space, voxels, results, alpha), provenance=record)
+        return Maps(space, voxels, {**results, "stat-coverage": coverage}, record, clusters)
 
 
 def _paired(paths: list[Path], others: list[Path]) -> list[Path]:
@@ -140,20 +130,20 @@ def _paired(paths: list[Path], others: list[Path]) -> list[Path]:
 
 def _read_maps(
     paths: list[Path], others: list[Path], mask: PathLike | None
-) -> tuple[Grid, Array, Array]:
+) -> tuple[Space, Array, Array]:
     """The grid, the voxels that any map covers, and (subjects, voxels) values with NaN."""
-    grid = open_image(paths[0]).grid
+    space = open_image(paths[0]).space
     cure = "Put all subjects in one standard space, on one grid."
     for path in (*paths, *others):
-        check_same_grid(open_image(path).grid, path, grid, paths[0], cure)
-    inside = read_mask(Path(mask), grid) if mask else np.arange(grid.size)
+        space.check_holds(open_image(path).space, path, paths[0], cure)
+    inside = read_mask(Path(mask), space) if mask else np.arange(space.size)
 
     def read(path: Path) -> Array:
         own, values = read_single_volume(path, "a subject's map")
         if not np.isnan(values).any() and not values.all():
             note("Maps without NaN are taken to be padded with 0, so exact zeros are missing.")
             values[values == 0] = np.nan
-        values = values[grid.voxels_in(own, inside)].astype(float)
+        values = values[space.channels_in(own, inside)].astype(float)
         return np.where(np.isfinite(values), values, np.nan)
 
     subjects = []
@@ -167,10 +157,10 @@ def _read_maps(
     table = np.full((len(paths), len(covered)), np.nan)
     for row, (known, values) in zip(table, subjects, strict=True):
         row[np.searchsorted(covered, known)] = values
-    return grid, inside[covered], table
+    return space, inside[covered], table
 
 
-def voxel_tests(values: Array, coordinates: Array, flips: Array, tfce: bool) -> dict[str, Array]:
+def voxel_tests(values: Array, adjacency: Adjacency, flips: Array, tfce: bool) -> dict[str, Array]:
     with Progress("Sign flips", len(flips)) as progress:
         test = flip_test(values, flips, progress.advance)
     results = {
@@ -181,35 +171,28 @@ def voxel_tests(values: Array, coordinates: Array, flips: Array, tfce: bool) -> 
         "stat-pfwe": test.p_family,
     }
     if tfce:
-        from wuc_cli.core.inference.tfce import face_neighbours, tfce_test  # imports numba
+        from wuc_cli.core.inference.tfce import tfce_test  # imports numba
 
         with Progress("TFCE", len(flips)) as progress:
-            found = tfce_test(values, flips, face_neighbours(coordinates), progress.advance)
+            found = tfce_test(values, flips, adjacency.neighbours, progress.advance)
         results["stat-tfce"], results["stat-pfwe"] = found
     return results
 
 
-def _clusters(
-    grid: Grid, voxels: Array, results: dict[str, Array], alpha: float
-) -> list[tuple[float, ...]]:
-    """The face-connected sets of voxels with family-wise p ≤ alpha, largest first."""
-    from scipy.ndimage import label
-
-    significant = np.flatnonzero(results["stat-pfwe"] <= alpha + 1e-12)
-    places = grid.coordinates(voxels[significant])
-    volume = np.zeros(grid.shape, bool)
-    volume[tuple(places.T)] = True
-    labels = label(volume)[0][tuple(places.T)]
-    by_height = np.argsort(-results["stat-t"][significant], kind="stable")
-    _, firsts, sizes = np.unique(labels[by_height], return_index=True, return_counts=True)
-    affine, rows = np.asarray(grid.affine), []
+def _clusters(space: Space, voxels: Array, results: dict[str, Array], alpha: float) -> Table:
+    """The connected sets of voxels with family-wise p ≤ alpha, largest first."""
+    significant, adjacency = (
+        np.flatnonzero(results["stat-pfwe"] <= alpha + 1e-12),
+        space.adjacency(voxels),
+    )
+    significant = significant[np.argsort(-results["stat-t"][significant], kind="stable")]
+    labels = adjacency.clusters(significant) if len(significant) else significant
+    _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
+    extents, rows = np.bincount(labels, adjacency.extents[significant]), []
     for number, cluster in enumerate(np.lexsort((firsts, -sizes)), 1):
-        peak, size = by_height[firsts[cluster]], int(sizes[cluster])
-        position = (affine[:3] @ [*places[peak], 1]).round(3).tolist()
-        at_peak = [
-            float(results[f"stat-{name}"][significant[peak]]) for name in ("t", "mean", "pfwe")
-        ]
-        rows.append(
-            (number, size, round(size * abs(float(np.linalg.det(affine))), 3), *position, *at_peak)
-        )
-    return rows
+        peak = significant[firsts[cluster]]
+        at_peak = [float(results[f"stat-{name}"][peak]) for name in ("t", "mean", "pfwe")]
+        size = int(sizes[cluster]), round(float(extents[cluster]), 3)
+        rows.append((number, *size, *space.place_of(voxels[peak]).values(), *at_peak))
+    where = (adjacency.extent_column, *space.place_of(voxels[0]))
+    return Table(("cluster", "n_voxels", *where, "peak_t", "peak_mean", "p_fwe"), rows)

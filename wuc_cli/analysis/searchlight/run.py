@@ -98,12 +98,12 @@ def run_searchlight(
             "slabs": len(slabs),
             "square_model": square_model,
         }
-        maps = builder.maps(loader.grid, centres, n_voxels, used)
+        maps = builder.maps(sweep.map_space, centres, n_voxels, used)
         if writer:
             with Outputs() as outputs:
                 writer.stage(
                     outputs,
-                    loader.grid,
+                    sweep.map_space,
                     centres,
                     n_voxels,
                     level.conditions,

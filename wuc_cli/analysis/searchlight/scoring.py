@@ -30,7 +30,7 @@ from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.results.saved_spheres import SavedSpheres
 from wuc_cli.settings import as_list
 from wuc_cli.sources.options import select_names
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
 from wuc_cli.threads import allowed_threads, parallel_map
 
 
@@ -97,7 +97,7 @@ class MapBuilder:
         if self._scorer:
             self._scores[:, rows] = self._scorer(rdms, n_voxels)
 
-    def maps(self, grid: Grid, centres: Array, n_voxels: Array, settings: dict[str, Any]) -> Maps:
+    def maps(self, space: Space, centres: Array, n_voxels: Array, settings: dict[str, Any]) -> Maps:
         count = len(centres)
         values = {
             score_map_name(label, method): self._scores[layer, :count, column]
@@ -121,7 +121,7 @@ class MapBuilder:
         labels = dict(zip(self._labels, self._models.names, strict=True))
         empty = [name for name, own in values.items() if np.isnan(own).all()]
         used = {**settings, "methods": self._methods, "models": labels, "empty_maps": empty}
-        return Maps(grid, centres, values, provenance("searchlight", used))
+        return Maps(space, centres, values, provenance("searchlight", used))
 
 
 def score_saved(
@@ -174,4 +174,4 @@ def score_saved(
         while wave := list(islice(batches, 2 * allowed_threads())):
             parallel_map(score, wave)
     changed = {"square_model": square, "unselected": unselected, "n_conditions": len(conditions)}
-    return builder.maps(saved.grid, saved.centres, saved.n_voxels, earlier | changed)
+    return builder.maps(saved.space, saved.centres, saved.n_voxels, earlier | changed)

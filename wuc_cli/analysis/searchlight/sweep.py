@@ -12,7 +12,6 @@ from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import MAX_DENSE_PAIRS
 from wuc_cli.core.distances.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.core.pairs import count_pairs
-from wuc_cli.core.searchlight.neighbours import Ball
 from wuc_cli.core.searchlight.slabs import Footprint, Slab, plan_slabs, precision_for
 from wuc_cli.errors import InputError, counted
 from wuc_cli.loading.patterns import PatternLoader
@@ -24,6 +23,7 @@ from wuc_cli.settings import (
     PathLike,
     SphereSettings,
 )
+from wuc_cli.spaces.space import Space
 from wuc_cli.threads import allowed_threads, parallel_map
 
 
@@ -35,14 +35,9 @@ class Sweep:
     ) -> None:
         self._loader, self._spheres, self._pcm, self._stats = loader, spheres, pcm, stats
         self._misfits: list[Misfit] = []
-        grid = self._grid = loader.grid
-        if grid.affine is None:
-            raise InputError(
-                f"{loader.first_level.origin}: has no voxel grid, which a searchlight needs. "
-                "Give images; for GLMsingle, add --reference IMAGE."
-            )
-        self._ball = Ball(spheres, grid.affine[:3, :3], grid.shape)
-        if self._ball.size == 1 and spheres.radius:
+        self._space, self._neighbourhoods = loader.space, loader.space.neighbourhoods(spheres)
+        self.map_space = self._neighbourhoods.centre_space
+        if self._neighbourhoods.size == 1 and spheres.radius:
             warn(f"--radius {spheres.radius} reaches no neighbour, so each sphere is one voxel.")
         self._dtype = precision_for(loader.method, loader.settings)
         # A dropped voxel only leaves a sphere of fixed radius, but in one of fixed count another
@@ -54,29 +49,33 @@ class Sweep:
         )
         if spheres.mask is None:
             note("With no --mask, all usable voxels are searched.")
-        self._voxels = self._read(spheres.mask, spheres.mask_threshold)
-        self.wanted = self._voxels
+        self._voxels = self._read(spheres.mask, self._space, spheres.mask_threshold)
+        self.wanted = self._neighbourhoods.centres_over(self._voxels)
         if spheres.centres:
-            given = self._read(spheres.centres, None)
-            self.wanted = np.intersect1d(given, self._voxels)
+            given = self._read(spheres.centres, self.map_space, None)
+            self.wanted = np.intersect1d(given, self.wanted)
             if not len(self.wanted):
                 raise InputError(f"{spheres.centres}: has no voxel in the mask. Check both files.")
             if outside := len(given) - len(self.wanted):
                 note(f"{spheres.centres}: {counted(outside, 'centre')} outside the mask left out.")
         self._n_small = 0
 
-    def _read(self, path: PathLike | None, threshold: float | None) -> Array:
+    def _read(self, path: PathLike | None, space: Space, threshold: float | None) -> Array:
         if path is None:
-            return np.arange(self._grid.size)
+            return np.arange(space.size)
         resample = self._spheres.resample_mask
-        voxels = read_mask(Path(path), self._grid, resample=resample, threshold=threshold)
+        voxels = read_mask(Path(path), space, resample=resample, threshold=threshold)
         if not len(voxels):
             raise InputError(f"{path}: the mask is empty. Give one with voxels in it.")
         return voxels
 
-    def _within(self, voxels: Array, slices: range) -> Array:
-        area = self._grid.shape[0] * self._grid.shape[1]
-        return voxels[slice(*np.searchsorted(voxels, [slices.start * area, slices.stop * area]))]
+    def _voxels_of(self, slab: Slab) -> Array:
+        layers = self._neighbourhoods.layers(self._voxels)
+        return self._voxels[(slab.voxels.start <= layers) & (layers < slab.voxels.stop)]
+
+    def _centres_of(self, slab: Slab) -> Array:
+        layers = self._neighbourhoods.centre_layers(self.wanted)
+        return self.wanted[(slab.centres.start <= layers) & (layers < slab.centres.stop)]
 
     def plan(self, budget: int, n_maps: int) -> list[Slab]:
         loader = self._loader
@@ -88,32 +87,30 @@ class Sweep:
             ),
             held_times=n_times if multivariate and not self._streams else 0,
             reading_bytes=loader.reading_bytes,
-            sphere_size=self._ball.size,
+            sphere_size=self._neighbourhoods.size,
             n_tables=multivariate * (2 if loader.settings.shrinkage == "auto" else 1),
             item_bytes=np.dtype(self._dtype).itemsize,
             n_threads=allowed_threads(),
-            other_bytes=32 * self._grid.size
+            other_bytes=32 * self._space.size
             + (4 * n_maps + 64) * len(self._voxels)
             + loader.held_bytes
             + self._dense_bytes(),
         )
-        coordinates = self._grid.coordinates(self._voxels)
+        neighbourhoods = self._neighbourhoods
         if self._spheres.voxels:
-            slabs = plan_slabs(coordinates[:, 2], 0, footprint, budget)
+            slabs = plan_slabs(neighbourhoods.layers(self._voxels), 0, footprint, budget)
             if len(slabs) == 1:
                 return slabs
             # How far the nearest voxels lie depends on which are usable, so that is found first.
-            parts = (self._within(self._voxels, slab.voxels) for slab in slabs)
+            parts = (self._voxels_of(slab) for slab in slabs)
             usable = [loader.load(part, self._dtype)[1] for part in parts if len(part)]
-            self._voxels = np.concatenate(usable)
-            coordinates = self._grid.coordinates(self._voxels)
-        centres = np.flatnonzero(np.isin(self._voxels, self.wanted))
+            self._voxels = np.sort(np.concatenate(usable))
+        centres = np.intersect1d(neighbourhoods.centres_over(self._voxels), self.wanted, True)
         if not len(centres):
             raise self._nothing_usable()
-        slabs = plan_slabs(
-            coordinates[:, 2], self._ball.depth(coordinates, centres), footprint, budget
-        )
-        return [slab for slab in slabs if len(self._within(self.wanted, slab.centres))]
+        depth = neighbourhoods.depth(self._voxels, centres)
+        slabs = plan_slabs(neighbourhoods.layers(self._voxels), depth, footprint, budget)
+        return [slab for slab in slabs if len(self._centres_of(slab))]
 
     def _dense_bytes(self) -> int:
         """What V and its inverse take while they are built, where there is no closed form."""
@@ -159,17 +156,16 @@ class Sweep:
         from wuc_cli.analysis.searchlight.slab_spheres import SlabSpheres  # these two import numba
         from wuc_cli.core.searchlight.distances import SphereEstimator
 
-        loader, wanted = self._loader, self._within(self.wanted, slab.centres)
+        loader, wanted = self._loader, self._centres_of(slab)
         spheres = SlabSpheres(
-            self._ball,
-            self._grid,
+            self._neighbourhoods,
             wanted,
             self._dtype,
             loader.settings.shrinkage == "auto",
             lambda: progress.advance(len(wanted) / len(loader.first_level.runs)),
         )
         patterns, voxels = loader.load(
-            self._within(self._voxels, slab.voxels),
+            self._voxels_of(slab),
             self._dtype,
             spheres.add_run if self._streams else None,
         )
@@ -213,7 +209,7 @@ class Sweep:
             progress.advance(len(rdms.distances) * estimator.work_per_sphere)
 
         parallel_map(estimate, range(0, len(centres), estimator.batch_size))
-        return voxels[centres], neighbours.counts, patterns.errors
+        return centres, neighbours.counts, patterns.errors
 
     def report(self, mean_distances: Array) -> dict[str, int]:
         self._loader.dropped.report()

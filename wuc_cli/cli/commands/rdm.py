@@ -77,7 +77,7 @@ def rdm(
         raise InputError("--full-covariance says what --save-v writes. Add --save-v FILE.")
     with job():
         loader = open_source(source, settings)
-        voxels = read_regions(regions, loader.grid)
+        voxels = read_regions(regions, loader.space)
         for path in output or ():
             check_output(path, RDM_ENDINGS)
         check_table_output(save_v)

@@ -17,15 +17,6 @@ from wuc_cli.threads import parallel_map
 _FLIPS_A_TASK = 16
 
 
-def face_neighbours(coordinates: Array) -> Array:
-    """(V, 6): the voxels that share a face with each voxel, V where there is none."""
-    places = coordinates + 1
-    numbers = np.full(places.max(0) + 2, len(places), np.int32)
-    numbers[tuple(places.T)] = np.arange(len(places))
-    steps = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
-    return np.column_stack([numbers[tuple((places + step).T)] for step in steps])
-
-
 @compiled
 def _enhance(heights: Array, order: Array, neighbours: Array, ranks: Array, out: Array) -> None:
     """`order` lists the voxels from the highest down, with these `heights`; `ranks` inverts it."""

@@ -17,7 +17,7 @@ def peek(image: Image, volumes: Iterable[int], voxels: Array | None = None) -> I
 
     opener = igzip.open if image.data_path.suffix.lower() in (".gz", ".mgz") else ImageOpener
     with reading(image.data_path, "an image"), opener(image.data_path, "rb") as file:
-        layout = ((image.grid.size, image.count), image.dtype, image.offset)
+        layout = ((image.space.size, image.count), image.dtype, image.offset)
         stored = ArrayProxy(file, layout, mmap=False)
         for volume in volumes:
             values = stored[:, volume] if voxels is None else stored[:, volume][voxels]

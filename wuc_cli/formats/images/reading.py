@@ -15,9 +15,9 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, byte_size, counted, reading
 from wuc_cli.formats.paths import ending, require
 from wuc_cli.record import note, record_input, warn
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
+from wuc_cli.spaces.volume import MAX_VOXELS, VolumeSpace
 
-MAX_VOXELS = 2**28  # a volume of 645³
 _BEST_COMPRESSION = 1032  # the most that gzip can shrink data
 _GZIP_SUFFIXES, _OTHER_COMPRESSIONS = (".gz", ".mgz"), (".bz2", ".zst")
 _UNITS = {1: ("metres", 1e3), 3: ("microns", 1e-3)}  # by NIfTI's code, with their size in mm
@@ -37,7 +37,7 @@ class Volumes(Protocol):
     @property
     def path(self) -> Path: ...
     @property
-    def grid(self) -> Grid: ...
+    def space(self) -> Space: ...
     @property
     def count(self) -> int: ...
     @property
@@ -59,7 +59,7 @@ class ArrayVolumes:
     """
 
     path: Path
-    grid: Grid
+    space: Space
     values: Array
     zero_is_blank: bool = True
     columns: Array | None = None
@@ -86,7 +86,7 @@ class Image:
     """A NIfTI, Analyze, AFNI or MGH image, of which only the header has been read."""
 
     path: Path
-    grid: Grid
+    space: VolumeSpace
     count: int
     header: Any
     data_path: Path
@@ -114,7 +114,7 @@ class Image:
 
     def check_size(self) -> None:
         """Refuse a header that claims more data than its file can hold."""
-        needed = self.offset + self.count * self.grid.size * self.dtype.itemsize
+        needed = self.offset + self.count * self.space.size * self.dtype.itemsize
         stored = require(self.data_path).stat().st_size
         best = _BEST_COMPRESSION if self._gzipped else 2**26 if self.compressed else 1
         if needed > stored * best:
@@ -141,7 +141,7 @@ class Image:
         values = np.empty((len(volumes), len(voxels)), self.read_as)
         blank = np.zeros(len(volumes), bool)
         as_stored = self._unscaled and values.dtype == self.dtype
-        start, stop = 0, self.grid.size
+        start, stop = 0, self.space.size
         if len(voxels) and not self.compressed:
             start, stop = int(voxels.min()), int(voxels.max()) + 1
         with self._open() as file:
@@ -158,13 +158,13 @@ class Image:
                     values[row] = self._scaled(stored.take(wanted), volume)
                 if not (len(voxels) and abs(values[row, 0]) > 0) and _is_blank(values[row]):
                     whole = stored
-                    if len(stored) < self.grid.size:
-                        whole = self._fill(file, np.empty(self.grid.size, self.dtype), volume, 0)
+                    if len(stored) < self.space.size:
+                        whole = self._fill(file, np.empty(self.space.size, self.dtype), volume, 0)
                     blank[row] = _is_blank(self._scaled(whole, volume))
         return values, blank
 
     def _fill(self, file: IO[bytes], buffer: Array, volume: int, start: int) -> Array:
-        position = self.offset + (volume * self.grid.size + start) * self.dtype.itemsize
+        position = self.offset + (volume * self.space.size + start) * self.dtype.itemsize
         if file.tell() != position:
             file.seek(position)
         if file.readinto(buffer.view(np.uint8).data) != buffer.nbytes:  # type: ignore[attr-defined]
@@ -198,11 +198,11 @@ def open_image(path: Path) -> Image:
         proxy, header = image.dataobj, image.header
         if not isinstance(proxy, nibabel.arrayproxy.ArrayProxy) or proxy.order != "F":
             raise InputError(f"{path}: this image format is not supported. Convert it to NIfTI.")
-        grid, count = _checked_grid(image, path)
+        space, count = _checked_space(image, path)
         scaling = getattr(proxy, "scaling", None)  # AFNI scales each volume
         opened = Image(
             path=path,
-            grid=grid,
+            space=space,
             count=count,
             header=header,
             data_path=Path(proxy.file_like),
@@ -245,7 +245,7 @@ def _refuse_surfaces(path: Path, *, cifti: bool = False) -> None:
         )
 
 
-def _checked_grid(image: Any, path: Path) -> tuple[Grid, int]:
+def _checked_space(image: Any, path: Path) -> tuple[VolumeSpace, int]:
     shape = (*(int(size) for size in image.shape), 1, 1, 1)[: max(len(image.shape), 3)]
     is_nifti = hasattr(image.header, "get_sform")
     if is_nifti and int(image.header["intent_code"]) in _CIFTI_INTENTS:
@@ -261,17 +261,17 @@ def _checked_grid(image: Any, path: Path) -> tuple[Grid, int]:
     affine = np.asarray(image.affine, float)
     if not np.isfinite(affine).all() or np.linalg.cond(affine[:3, :3]) > 1e6:
         raise InputError(f"{path}: its affine is singular or not finite. Mend the header.")
-    space: dict[str, Any] = {"origin": path}
+    fields: dict[str, Any] = {"origin": path}
     if is_nifti:
         qform, qform_code = image.header.get_qform(coded=True)
         to_mm = np.diag([*[_unit_in_mm(image.header, affine)] * 3, 1])
         affine = to_mm @ affine
-        space |= {
+        fields |= {
             "sform_code": int(image.header["sform_code"]),
             "qform_code": int(qform_code),
             "qform": None if qform is None else to_mm @ qform,
         }
-    return Grid((shape[0], shape[1], shape[2]), affine, **space), math.prod(shape[3:])
+    return VolumeSpace((shape[0], shape[1], shape[2]), affine, **fields), math.prod(shape[3:])
 
 
 def _unit_in_mm(header: Any, affine: Array) -> float:
@@ -290,11 +290,11 @@ def _unit_in_mm(header: Any, affine: Array) -> float:
     return size
 
 
-def read_single_volume(path: Path, what: str) -> tuple[Grid, Array]:
+def read_single_volume(path: Path, what: str) -> tuple[Space, Array]:
     """A 3-D image's grid, and its values by voxel number."""
     image = open_image(path)
     if image.count != 1:
         raise InputError(
             f"{path}: has {image.count} volumes, but {what} has one. Give a 3-D image."
         )
-    return image.grid, image.read([0], np.arange(image.grid.size))[0][0]
+    return image.space, image.read([0], np.arange(image.space.size))[0][0]

@@ -16,20 +16,24 @@ from wuc_cli.loading.checks.weak_betas import find_weak_betas
 from wuc_cli.record import detail
 from wuc_cli.settings import RdmSettings
 from wuc_cli.sources.first_level import FirstLevel
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
 
 
 class RunChecks:
     """Making one runs the checks that need no betas."""
 
     def __init__(
-        self, level: FirstLevel, grid: Grid, opener: Callable[[Path], Image], settings: RdmSettings
+        self,
+        level: FirstLevel,
+        space: Space,
+        opener: Callable[[Path], Image],
+        settings: RdmSettings,
     ) -> None:
         self._level, self._unbiased = level, settings.estimator == "unbiased"
         self._weak: list[Array] | None = None
         self._is_settled = False
         try:
-            self._twins, self._compared = ResidualLikeness(level.runs, grid, opener).judge()
+            self._twins, self._compared = ResidualLikeness(level.runs, space, opener).judge()
         except InputError as error:  # where the analysis needs the file, it reports the fault
             detail(f"The runs' residuals are not compared: {error}")
             self._twins, self._compared = [], set()

@@ -18,7 +18,7 @@ from wuc_cli.loading.checks.samples import LEAST_VOXELS, BetaSample
 from wuc_cli.loading.residuals import read_residuals
 from wuc_cli.record import warn
 from wuc_cli.sources.first_level import FirstLevel, Residuals, Run
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
 
 Twins = list[tuple[Run, Run]]
 Volume = tuple[Path, int]
@@ -37,10 +37,10 @@ class ResidualLikeness:
     The voxels are sampled from the whole image, so that the verdict does not depend on a mask.
     """
 
-    def __init__(self, runs: Sequence[Run], grid: Grid, opener: Callable[[Path], Image]) -> None:
+    def __init__(self, runs: Sequence[Run], space: Space, opener: Callable[[Path], Image]) -> None:
         self._runs = [run for run in runs if run.residuals and run.betas]
         self._residuals = [run.residuals for run in self._runs if run.residuals]
-        self._grid, self._opener = grid, opener
+        self._space, self._opener = space, opener
         self._volumes = list(map(self._volumes_of, self._residuals))
         self._voxels = self._sample_voxels() if len(self._runs) > 1 else np.empty(0, int)
 
@@ -81,8 +81,8 @@ class ResidualLikeness:
             image = self._opener(path)
             (values,) = peek(image, [volume])
             if len(inside := np.flatnonzero(np.isfinite(values) & (values != 0))):
-                return image.grid.voxels_in(
-                    self._grid, inside[:: 1 + len(inside) // _SAMPLE_VOXELS]
+                return image.space.channels_in(
+                    self._space, inside[:: 1 + len(inside) // _SAMPLE_VOXELS]
                 )
         return np.empty(0, int)
 
@@ -94,7 +94,7 @@ class ResidualLikeness:
         values: dict[Volume, Array] = {}
         for path, volumes in wanted.items():
             image = self._opener(path)
-            rows = peek(image, sorted(volumes), self._grid.voxels_in(image.grid, self._voxels))
+            rows = peek(image, sorted(volumes), self._space.channels_in(image.space, self._voxels))
             values |= {(path, v): row for v, row in zip(sorted(volumes), rows, strict=True)}
         shape = (-1, len(self._voxels))
         return [np.reshape([values[volume] for volume in window], shape) for window in windows]
@@ -105,7 +105,7 @@ class ResidualLikeness:
         lengths = np.array([len(volumes) for volumes in self._volumes])
         surplus = lengths[:, None] - lengths
         dropped = np.where(surplus <= _MOST_DROPPED, surplus, 0).max(1)
-        if self._grid.size <= _SMALL_GRID:
+        if self._space.size <= _SMALL_GRID:
             dropped[:] = _MOST_DROPPED
         counts = _SCREENED_VOLUMES + dropped
         windows = self._read([run[:n] for run, n in zip(self._volumes, counts, strict=True)])
@@ -127,7 +127,7 @@ class ResidualLikeness:
         residuals = self._residuals[index]
         if not residuals.derive:
             return self._read([self._volumes[index][:_CONFIRMING_VOLUMES]])[0]
-        derived = read_residuals(residuals, self._opener, self._grid, self._voxels, float)
+        derived = read_residuals(residuals, self._opener, self._space, self._voxels, float)
         return np.asarray(derived.values)[:_CONFIRMING_VOLUMES]
 
     def _confirms(self, first: int, second: int) -> bool:

@@ -39,7 +39,7 @@ def slices_figure(maps: Maps, name: str, label: str, outlined: Array | None = No
     """
     orientation = io_orientation(maps.affine)
     volume = apply_orientation(maps.volume(name), orientation)
-    affine = maps.affine @ inv_ornt_aff(orientation, maps.grid.shape)
+    affine = maps.affine @ inv_ornt_aff(orientation, maps.space.shape)
     known = np.argwhere(~np.isnan(volume))
     low, high = known.min(0), known.max(0) + 1
     axis = int(np.argmin(high - low)) if (high - low).min() < 3 else 2  # thin data are seen flat

@@ -12,7 +12,7 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError
 from wuc_cli.record import note, warn
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.space import Space
 
 CURE = "Align all runs to one reference before the GLM, such as fMRIPrep's T1w space."
 _REFUSED_VOXELS, _WARNED_VOXELS = 1.0, 0.25
@@ -28,7 +28,7 @@ class MeanImage:
     """A run's mean over time, one value for each voxel of `grid`, and NaN where it is not known."""
 
     name: str
-    grid: Grid
+    space: Space
     values: Array
 
 
@@ -44,12 +44,12 @@ def check_alignment(
     """
     if len(images) < 2:
         return
-    grid = images[0].grid
-    if grid.affine is None or any(grid.step_to(image.grid) is None for image in images):
-        return  # the check of the grids refuses these, and shows both
-    reference = _anatomy(images[0], grid)
+    space = images[0].space
+    if not all(space.holds(image.space) for image in images):
+        return  # the check of the spaces refuses these, and shows both
+    reference = _anatomy(images[0], space)
     for image in images[1:]:
-        anatomy, shift, likeness = _anatomy(image, grid), 0.0, 1.0
+        anatomy, shift, likeness = _anatomy(image, space), 0.0, 1.0
         if reference is None or anatomy is None:
             note("The mean images show no anatomy, so they cannot show whether runs are aligned.")
         else:
@@ -69,17 +69,18 @@ def check_alignment(
             )
 
 
-def _anatomy(image: MeanImage, grid: Grid) -> Array | None:
+def _anatomy(image: MeanImage, space: Space) -> Array | None:
     """The image on `grid` in 3-D; None where scaling or centring has removed the anatomy."""
     values = image.values
-    if not np.array_equal(grid.step_to(image.grid), np.eye(3, 4)):  # type: ignore[arg-type]
-        values = values[grid.voxels_in(image.grid, np.arange(grid.size))]
-    sample = values[_sample(grid.size, 2 * _SAMPLE_VOXELS)].astype(float)
+    if not space.is_ordered_like(image.space):
+        values = values[space.channels_in(image.space, np.arange(space.size))]
+    sample = values[_sample(space.size, 2 * _SAMPLE_VOXELS)].astype(float)
     sample = sample[np.isfinite(sample)]
     if len(sample) < _LEAST_VOXELS or sample.std() <= _LEAST_CONTRAST * sample.mean():
         return None
     is_intensity = sample.mean() > 0.9 * np.abs(sample).mean()
-    return values.reshape(grid.shape, order="F") if is_intensity else None
+    grid = space.on_grid(values)
+    return grid[0] if grid and is_intensity else None
 
 
 @cache

@@ -27,10 +27,10 @@ def _mean_image(run: Run) -> MeanImage | None:
         return None
     image = open_image(run.anatomy.path)
     volumes = [volume for volume in run.anatomy.volumes or [0] if volume < image.count]
-    values = np.zeros(image.grid.size, np.float32)
+    values = np.zeros(image.space.size, np.float32)
     with np.errstate(all="ignore"):
         for volume in peek(image, volumes):
             values += volume
     # All runs share one mask, whose edge would make them look aligned.
     values[values == 0] = np.nan
-    return MeanImage(f"run {run.label} ({image.path})", image.grid, values)
+    return MeanImage(f"run {run.label} ({image.path})", image.space, values)

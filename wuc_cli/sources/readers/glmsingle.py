@@ -20,7 +20,7 @@ from wuc_cli.formats.tables.reading import read_names
 from wuc_cli.record import note
 from wuc_cli.settings import Source
 from wuc_cli.sources.first_level import Beta, FirstLevel, Run
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.bare import BareSpace
 
 _ENDINGS = (*HDF5_ENDINGS, ".npy", ".mat")
 _TYPES = ("TYPED_FITHRF_GLMDENOISE_RR", "TYPEC_FITHRF_GLMDENOISE", "TYPEB_FITHRF")
@@ -142,35 +142,35 @@ def _read_betas(path: Path, n_trials: int, source: Source) -> ArrayVolumes:
     shape = (*betas.shape[:-1], 1, 1)[:3]
     values = betas.reshape((math.prod(shape), n_trials), order="F").T
     if not source.reference:
-        return ArrayVolumes(path, Grid((shape[0], shape[1], shape[2]), None), values)
+        return ArrayVolumes(path, BareSpace((shape[0], shape[1], shape[2]), path), values)
     reference = open_image(Path(source.reference))
     warn_of_other_subjects(Path(source.reference), [path])
-    grid = replace(reference.grid, origin=path)
-    if grid.shape == shape:
-        return ArrayVolumes(path, grid, values)
+    space = replace(reference.space, origin=path)
+    if space.shape == shape:
+        return ArrayVolumes(path, space, values)
     if sorted(shape)[:2] != [1, 1]:
         raise InputError(
-            f"{source.reference}: has the shape {grid.shape}, but the betas in {path} have "
+            f"{source.reference}: has the shape {space.shape}, but the betas in {path} have "
             f"{shape}. Give --reference an image of the runs that GLMsingle was given."
         )
     columns = _columns_of_voxels(reference, values.shape[1], content.get("meanvol"), path)
-    return ArrayVolumes(path, grid, values, columns=columns)
+    return ArrayVolumes(path, space, values, columns=columns)
 
 
 def _columns_of_voxels(reference: Image, n_voxels: int, means: Any, path: Path) -> Array:
     """Where each voxel is among flattened betas, which are all of the grid or all of a mask."""
-    grid = reference.grid
-    inside = np.ones(grid.size, bool)
-    if n_voxels != grid.size:
-        inside = np.nan_to_num(reference.read([0], np.arange(grid.size))[0][0]) != 0
+    space = reference.space
+    inside = np.ones(space.size, bool)
+    if n_voxels != space.size:
+        inside = np.nan_to_num(reference.read([0], np.arange(space.size))[0][0]) != 0
     if inside.sum() != n_voxels:
         raise InputError(
-            f"{reference.path}: has {grid.size:,} voxels, of which {inside.sum():,} are not 0, but "
-            f"{path} holds a flat list of {n_voxels:,}. Give --reference the mask with which the "
-            "data were flattened, or leave --reference out to take all voxels as one region."
+            f"{reference.path}: has {space.size:,} voxels, of which {inside.sum():,} are not 0, "
+            f"but {path} holds a flat list of {n_voxels:,}. Give --reference the mask with which "
+            "the data were flattened, or leave --reference out to take all voxels as one region."
         )
-    inside = inside.reshape(grid.shape, order="F")
-    layouts = {"NumPy": np.full(grid.shape, -1), "MATLAB": np.full(grid.shape, -1)}
+    inside = inside.reshape(space.shape, order="F")
+    layouts = {"NumPy": np.full(space.shape, -1), "MATLAB": np.full(space.shape, -1)}
     layouts["NumPy"][inside] = layouts["MATLAB"].T[inside.T] = np.arange(n_voxels)
     usual, other = ("MATLAB", "NumPy") if ending(path) == ".mat" else ("NumPy", "MATLAB")
     chosen, why = usual, "the fit's language suggests"

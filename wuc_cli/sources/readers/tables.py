@@ -17,7 +17,7 @@ from wuc_cli.formats.tables.reading import TextTable, is_identifier, read_table
 from wuc_cli.record import note, warn
 from wuc_cli.sources.first_level import Beta, FirstLevel, Run
 from wuc_cli.sources.naming import with_order_origin
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.bare import BareSpace
 
 _PATTERN_KEYS = ["patterns", "run", "condition"]
 
@@ -158,7 +158,7 @@ def _patterns(path: Path, values: Array, runs: list[str], conditions: list[str])
     counts = bool((finite % 1 == 0).all())
     if counts and not values.any(1).all():
         note(f"{path}: holds whole numbers, so its rows of zeros are counts, not missing data.")
-    volumes = ArrayVolumes(path, Grid((values.shape[1], 1, 1), None), values, not counts)
+    volumes = ArrayVolumes(path, BareSpace((values.shape[1], 1, 1), path), values, not counts)
     betas = [Beta(name, path, row) for row, name in enumerate(conditions)]
     level = by_run("patterns", path, runs, betas)
     return replace(level, open_betas=lambda _: volumes, zero_is_padding=False, more_noise="")

@@ -11,7 +11,6 @@ from wuc_cli.formats.paths import find_image
 from wuc_cli.formats.text import read_text
 from wuc_cli.record import note, warn
 from wuc_cli.sources.alignment.mean_images import MeanImage, check_alignment
-from wuc_cli.spaces.volume import Grid
 
 _CURE = (
     "Align all runs to one reference before FEAT, as fMRIPrep does, and turn FEAT's motion "
@@ -26,7 +25,7 @@ def check_feat_alignment(folders: list[Path], assume_aligned: bool) -> None:
         warn(f"{folders[0]}: without mean_func images, the runs' alignment is not checked. {_CURE}")
         return
     shifts = {
-        str(other): _registration_shift(images[0].grid, folders[0], other) for other in folders[1:]
+        str(other): _registration_shift(images[0], folders[0], other) for other in folders[1:]
     }
     check_alignment(images, assume_aligned, _CURE, shifts)
     note("The FEAT runs' alignment was checked from their mean images and registrations only.")
@@ -39,17 +38,18 @@ def _mean_image(folder: Path) -> MeanImage | None:
     return None
 
 
-def _registration_shift(grid: Grid, first: Path, second: Path) -> float:
+def _registration_shift(image: MeanImage, first: Path, second: Path) -> float:
     """How far apart, in voxels, the two runs' registrations put points halfway to the edges."""
+    grid = image.space.on_grid(image.values)
     for name in ("example_func2highres.mat", "example_func2standard.mat"):
         paths = [folder / "reg" / name for folder in (first, second)]
-        if grid.affine is None or not all(path.exists() for path in paths):
+        if grid is None or not all(path.exists() for path in paths):
             continue
         with reading(paths[1], "a FLIRT matrix", "Run FEAT's registration again."):
             one, other = (np.array(read_text(path).split(), float).reshape(4, 4) for path in paths)
             between = np.linalg.solve(one, other) - np.eye(4)
-        sides = np.linalg.norm(grid.affine[:3, :3], axis=0)
-        points = np.array(list(product((0.25, 0.75), repeat=3))) * sides * grid.shape
+        sides = np.linalg.norm(grid[1][:3, :3], axis=0)
+        points = np.array(list(product((0.25, 0.75), repeat=3))) * sides * grid[0].shape
         moves = points @ between[:3, :3].T + between[:3, 3]
         return float(np.linalg.norm(moves / sides, axis=1).mean())
     return 0.0

@@ -1,0 +1,91 @@
+"""The four questions that every space answers. Nothing outside this folder asks what kind it is.
+
+A channel is one place where a signal is measured, such as a voxel. Channels are numbered from 0.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+from wuc_cli.core.arrays import Array
+from wuc_cli.core.inference.adjacency import Adjacency
+from wuc_cli.errors import InputError
+from wuc_cli.settings import SphereSettings
+from wuc_cli.spaces.neighbourhoods import Neighbourhoods
+
+
+class Space(ABC):
+    """Where the channels of some data lie.
+
+    Attributes
+    ----------
+    shape
+        How the channels are laid out in a file.
+    origin
+        The file whose space this is.
+    image_ending
+        The ending of the images that wuc writes in this space, which picks their format.
+    """
+
+    shape: tuple[int, ...]
+    origin: Path | None
+    image_ending: str
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    # Does this file lie in me, and in what order?
+
+    @abstractmethod
+    def holds(self, other: "Space") -> bool:
+        """Whether `other` has our channels, in whatever order."""
+
+    def channels_in(self, other: "Space", channels: Array) -> Array:
+        """The numbers that `other`, which we hold, gives to our numbered channels."""
+        return channels
+
+    def is_ordered_like(self, other: "Space") -> bool:
+        return True
+
+    @abstractmethod
+    def describe(self) -> str:
+        """What a message shows of a space that does not match another."""
+
+    def check_holds(self, other: "Space", path: Path, ours: object, cure: str) -> None:
+        """Refuse the file `path`, unless we hold its space. `ours` is how the message calls us."""
+        if not self.holds(other):
+            raise InputError(
+                f"{path}: is on another grid than {ours}.\n"
+                f"  {path}: {other.describe()}\n  {ours}: {self.describe()}\n{cure}"
+            )
+
+    @abstractmethod
+    def values_from(self, other: "Space", values: Array, path: Path, resample: bool) -> Array:
+        """A mask's or atlas's `values`, which lie in `other`, at each of our channels."""
+
+    # Who are these centres' neighbours?
+
+    @abstractmethod
+    def neighbourhoods(self, settings: SphereSettings) -> Neighbourhoods:
+        """The searchlight's sets of channels."""
+
+    # Who is adjacent, and with what area or volume?
+
+    @abstractmethod
+    def adjacency(self, channels: Array) -> Adjacency:
+        """Which of these channels touch, for clusters and TFCE."""
+
+    # Where is this channel?
+
+    @abstractmethod
+    def place_of(self, channel: int) -> dict[str, float]:
+        """The columns of a table that say where it lies, with positions in millimetres."""
+
+    def on_grid(self, values: Array) -> tuple[Array, Array] | None:
+        """One value a channel as a 3-D array, with its affine; None where there is no such grid."""
+        return None
+
+    @abstractmethod
+    def stored(self, channels: Array) -> dict[str, Array]:
+        """The arrays from which `spaces.stored.read_stored` makes this space and these channels."""
