@@ -92,5 +92,6 @@ def test_z_is_standard_normal_on_noise_where_the_score_is_skewed(rng, gaps):
     partial, z = Scorer(models, errors, ["wuc-partial", "z"])(estimate_distances(noise, errors))
     assert np.abs(stats.skew(partial)).max() > 0.15
     assert_allclose(z.mean(0), 0, atol=0.035)
+    assert stats.skew(z).min() > -0.11  # the side on which sign flips find too much
     assert np.abs(stats.skew(z)).sum() < 0.8 * np.abs(stats.skew(partial)).sum()
     assert_allclose((z > stats.norm.isf(0.05)).mean(0), 0.05, atol=0.011)

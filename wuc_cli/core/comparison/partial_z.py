@@ -8,7 +8,11 @@ moments of data and model, each without its trace and at norm 1:
     z  = z₀ with the skewness γ removed
 
 γ is the skewness of r over all rotations of Â, which leave the distribution of noise as it is.
+Where runs lack conditions, rotations no longer do, and tr Ĝ³ is replaced by the third cumulant that
+the model's weighted sum of distances really has.
 """
+
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,9 +20,10 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.metric_vectors import MetricVectors
 from wuc_cli.core.covariance.whitener import Whitener
 from wuc_cli.core.normal_scores import normal_score, without_skew
-from wuc_cli.core.pairs import conditions_of, to_laplacian
+from wuc_cli.core.pairs import conditions_of, moment_to_distances, pairs_within, to_laplacian
 
 _LARGEST_COSINE = 1 - 1e-12
+_N_PROBES, _MOST_BETAS = 6, 1200  # the exact cumulant takes the cube of a betas × betas matrix
 _BATCH_VALUES = 2**17  # of K×K matrices at once, to stay in the cache
 
 
@@ -33,8 +38,43 @@ def partial_z(
     scores = normal_score(r * np.sqrt((q - 1) / (1 - r**2)), q - 1)
     if k < 3:
         return scores
-    cubes = (_traceless_cubes(vectors.solved, whitener, k) for vectors in (data, models))
-    return without_skew(scores, 4 * k * np.sqrt(q) / ((k - 2) * (k + 4)) * np.outer(*cubes))
+    errors = whitener.errors
+    if errors.complete or errors.precision_weighted or errors.present.size > _MOST_BETAS:
+        model_cubes = _traceless_cubes(models.solved, whitener, k)
+    else:
+        model_cubes = _exact_cubes(whitener, models.solved.tobytes(), k)
+    cubes = np.outer(_traceless_cubes(data.solved, whitener, k), model_cubes)
+    return without_skew(scores, 4 * k * np.sqrt(q) / ((k - 2) * (k + 4)) * cubes)
+
+
+@lru_cache(maxsize=8)
+def _exact_cubes(whitener: Whitener, solved_bytes: bytes, k: int) -> Array:
+    """(m,) each model's exact skewness, on the scale that tr Ĝ³ has for models of one dimension."""
+    size, cells = whitener.errors.n_conditions, whitener.cells
+    features = np.random.default_rng(0).standard_normal((_N_PROBES, size, 1))
+    probes = MetricVectors.of(moment_to_distances(features @ features.mT)[:, cells], whitener.solve)
+    probes = probes.without(MetricVectors.of(np.ones((1, cells.sum())), whitener.solve))
+    cubes = _traceless_cubes(probes.solved, whitener, k)
+    scale = cubes @ [_skewness(weights, whitener) for weights in probes.solved]
+    models = np.frombuffer(solved_bytes).reshape(-1, cells.sum())
+    if not scale > 1e-9:  # with two runs, distances have no skew
+        return np.zeros(len(models))
+    return np.array([_skewness(weights, whitener) for weights in models]) * (cubes @ cubes) / scale
+
+
+def _skewness(weights: Array, whitener: Whitener) -> float:
+    """tr W³ / (tr W²)^1.5 of Σ weights·d̃, a quadratic form in the betas with the matrix W.
+
+    The block of W for runs m ≠ n is the Laplacian of the weights that both hold, times Σ_K of n.
+    """
+    errors, shares = whitener.errors, np.zeros(len(whitener.cells))
+    shares[whitener.cells] = weights / errors.products_per_pair[whitener.cells]
+    held, others = pairs_within(errors.present), 1 - np.eye(errors.n_runs)[..., None]
+    sigma_k = np.array([errors.sigma_k_of(run) for run in range(errors.n_runs)])
+    blocks = to_laplacian(shares * held[:, None] * held * others) @ sigma_k
+    form = blocks.swapaxes(1, 2).reshape(errors.present.size, -1)
+    squared = form @ form
+    return float(np.vdot(squared, form.T) / np.trace(squared) ** 1.5) if weights.any() else 0.0
 
 
 def _traceless_cubes(solved: Array, whitener: Whitener, k: int) -> Array:
