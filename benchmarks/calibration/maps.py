@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.calibration.scenarios import EQUAL, HAXBY, MODELS, Scenario, model_distances
 from wuc_cli import RdmSettings, SphereSettings
 from wuc_cli.analysis.group.maps import voxel_tests
+from wuc_cli.core.distances.sigma_k_check import as_measured, pooled_over_voxels
 from wuc_cli.core.inference.adjacency import Adjacency
 from wuc_cli.core.inference.subject_means import sign_flips
 from wuc_cli.core.searchlight.distances import SphereEstimator
@@ -24,7 +25,11 @@ def subject_maps(patterns, spheres, stats):
         patterns, spheres, RdmSettings(), np.float32, False, lambda _: None, None, stats
     )
     rdms, models = estimator(slice(None)), model_distances(N_CONDITIONS)
-    scorer = SphereScorer(models, patterns.errors, ["z", "wuc-vs-equal"], len(spheres.counts))
+    misfit = pooled_over_voxels(patterns.betas, patterns.errors)
+    z_errors = misfit and as_measured(patterns.errors, misfit.sigma_k)
+    scorer = SphereScorer(
+        models, patterns.errors, ["z", "wuc-vs-equal"], len(spheres.counts), z_errors
+    )
     return scorer(rdms, spheres.counts), rdms.mean_z
 
 

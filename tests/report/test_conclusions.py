@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 
 from benchmarks.calibration import maps, regions, scenarios, table
 from tests.conftest import SAMPLE
-from tests.support.studies import Study, letters, write_patterns, write_square
+from tests.support.studies import Study, letters, load, write_patterns, write_square
 from wuc_cli import RdmSettings, compare_group, compare_rdms
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.crossnobis import estimate_distances
@@ -130,6 +130,8 @@ def test_unequal_noise_is_said_and_the_warning_travels(wuc):
         options = f"--radius 1vox -m model.tsv --save-rdms s.npz -o sub-{subject}"
         assert said in wuc("searchlight", source, options).err
     assert said in wuc("searchlight s.npz -m model.tsv -o again").err
+    maps = [load(f"{prefix}_model-model_stat-z_statmap.nii.gz") for prefix in ("sub-1", "again")]
+    assert_allclose(*maps, atol=1e-3)
     assert said in wuc("group-maps sub-?_model-model_stat-z_statmap.nii.gz -o g").err
     assert said not in wuc("rdm", source, "--sigma-k data").err
 

@@ -81,6 +81,7 @@ class SphereRdmWriter:
         n_voxels: Array,
         conditions: Sequence[str],
         errors: ErrorStructure,
+        z_sigma_k: Array | None,
         provenance: dict[str, Any],
     ) -> None:
         arrays = {
@@ -89,6 +90,7 @@ class SphereRdmWriter:
             "conditions": np.array(conditions),
             "sigma_k": errors.sigma_k,
             **error_arrays(errors),
+            **({} if z_sigma_k is None else {"z_sigma_k": z_sigma_k}),
             **npz_provenance({**provenance, "kind": KIND}),
         }
         with outputs.open(self._path) as file, zipfile.ZipFile(file, "w") as archive:
@@ -117,6 +119,11 @@ class SavedSpheres:
             self.conditions = tuple(as_names(arrays["conditions"]))
             check_count(len(self.conditions), path)
             self.errors = stored_errors(arrays, arrays["sigma_k"], len(self.conditions))
+            self.z_sigma_k = None
+            if "z_sigma_k" in arrays:
+                self.z_sigma_k = stored_errors(
+                    {}, arrays["z_sigma_k"], len(self.conditions)
+                ).sigma_k
             self.space, self.centres = read_stored(arrays)
             self.n_voxels = arrays["n_voxels"].reshape(len(self.centres))
 

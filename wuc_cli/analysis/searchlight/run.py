@@ -108,6 +108,7 @@ def run_searchlight(
                     n_voxels,
                     level.conditions,
                     errors,
+                    sweep.z_sigma_k,
                     maps.provenance,
                 )
         return maps

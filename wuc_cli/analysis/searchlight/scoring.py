@@ -20,6 +20,7 @@ from wuc_cli.analysis.models.matching import (
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.measures import PARTIAL, PARTIAL_Z, PCM
 from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.results import positions_of
 from wuc_cli.core.searchlight.results import SphereRdms, SphereScorer
 from wuc_cli.errors import InputError, counted, listing
@@ -76,16 +77,17 @@ class MapBuilder:
         self._mean_z = np.full(n_spheres, np.nan, np.float32) if stats else None
         self._scorer: SphereScorer | None = None
 
-    def use_errors(self, errors: ErrorStructure) -> None:
+    def use_errors(self, errors: ErrorStructure, z_sigma_k: Array | None) -> None:
         if self._models.names and self._scorer is None:
+            z_errors = None if z_sigma_k is None else as_measured(errors, z_sigma_k)
             self._scorer = SphereScorer(
-                self._models.distances, errors, self._layers, len(self.mean_distances)
+                self._models.distances, errors, self._layers, len(self.mean_distances), z_errors
             )
             gaps = not errors.complete or np.isnan(self._models.distances).any()
             if PARTIAL_Z in self._layers and gaps:
                 note(
                     "Cells are missing, so the z maps take their degrees of freedom from the "
-                    "distances that exist, and their skew from the noise pooled over runs."
+                    "distances that exist, and allow for the missing runs in their skew."
                 )
 
     def add(self, first: int, rdms: SphereRdms, n_voxels: Array) -> None:
@@ -162,7 +164,8 @@ def score_saved(
     )
     order = positions_of(conditions, saved.conditions)
     builder = MapBuilder(models, methods, len(saved.centres), stats)
-    builder.use_errors(saved.errors.reindex(order))
+    z_sigma_k = None if saved.z_sigma_k is None else saved.z_sigma_k[np.ix_(order, order)]
+    builder.use_errors(saved.errors.reindex(order), z_sigma_k)
     batches = saved.batches()
     with Progress("Scoring spheres", len(saved.centres)) as progress:
 

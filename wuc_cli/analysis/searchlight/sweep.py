@@ -10,7 +10,8 @@ from wuc_cli.analysis.searchlight.scoring import MapBuilder
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import MAX_DENSE_PAIRS
-from wuc_cli.core.distances.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
+from wuc_cli.core.distances.patterns import Patterns
+from wuc_cli.core.distances.sigma_k_check import MOST_VOXELS, Misfit, pooled_over_voxels
 from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.searchlight.slabs import Footprint, Slab, plan_slabs, precision_for
 from wuc_cli.errors import InputError, counted
@@ -20,6 +21,7 @@ from wuc_cli.progress import Progress
 from wuc_cli.record import detail, note, warn
 from wuc_cli.results.saved_spheres import SphereRdmWriter
 from wuc_cli.settings import (
+    SIGMA_K_KEYWORDS,
     PathLike,
     SphereSettings,
 )
@@ -34,7 +36,8 @@ class Sweep:
         self, loader: PatternLoader, spheres: SphereSettings, pcm: bool, stats: bool
     ) -> None:
         self._loader, self._spheres, self._pcm, self._stats = loader, spheres, pcm, stats
-        self._misfits: list[Misfit] = []
+        self._misfit: Misfit | None = None
+        self._sigma_k_checked = loader.settings.sigma_k == "data"
         self._space, self._neighbourhoods = loader.space, loader.space.neighbourhoods(spheres)
         self.map_space = self._neighbourhoods.centre_space
         if self._neighbourhoods.size == 1 and spheres.radius:
@@ -50,6 +53,7 @@ class Sweep:
         if spheres.mask is None:
             note("With no --mask, all usable voxels are searched.")
         self._voxels = self._read(spheres.mask, self._space, spheres.mask_threshold)
+        self._in_mask = self._voxels
         self.wanted = self._neighbourhoods.centres_over(self._voxels)
         if spheres.centres:
             given = self._read(spheres.centres, self.map_space, None)
@@ -185,10 +189,9 @@ class Sweep:
             return centres, centres, patterns.errors
         if self._stats:
             check_stats(loader.first_level, patterns, loader.settings)
-        if loader.settings.sigma_k != "data":
-            misfit = sigma_k_misfit(evenly_scaled(patterns.betas, patterns.errors), patterns.errors)
-            self._misfits += filter(None, [misfit])
-        builder.use_errors(patterns.errors)
+        if not self._sigma_k_checked:
+            self._check_sigma_k(patterns, voxels, len(self._voxels_of(slab)) == len(self._voxels))
+        builder.use_errors(patterns.errors, self.z_sigma_k)
         estimator = SphereEstimator(
             patterns,
             neighbours,
@@ -211,12 +214,30 @@ class Sweep:
         parallel_map(estimate, range(0, len(centres), estimator.batch_size))
         return centres, neighbours.counts, patterns.errors
 
+    def _check_sigma_k(self, patterns: Patterns, voxels: Array, is_whole: bool) -> None:
+        """Check one sample of the whole mask, so that the cut into slabs changes no number."""
+        sample = self._in_mask[:: 1 + len(self._in_mask) // (4 * MOST_VOXELS)]
+        if is_whole:
+            betas = patterns.betas[..., np.isin(voxels, sample)]
+        else:
+            betas = self._loader.load(sample, self._dtype)[0].betas
+        self._misfit = pooled_over_voxels(betas, patterns.errors) if betas.size else None
+        self._sigma_k_checked = True
+
+    @property
+    def z_sigma_k(self) -> Array | None:
+        """The Σ_K of the z maps, where the runs contradict one that is not the user's own."""
+        overruled = self._loader.settings.sigma_k in SIGMA_K_KEYWORDS
+        return self._misfit.sigma_k if self._misfit and overruled else None
+
     def report(self, mean_distances: Array) -> dict[str, int]:
         self._loader.dropped.report()
         report_misfits(
             self._loader.first_level.origin,
-            {"the mask": max(self._misfits, key=lambda misfit: misfit.z, default=None)},
-            "Tests over subjects still hold, but this subject's z maps of models vary too much.",
+            {"the mask": self._misfit},
+            "The z maps of models can be off."
+            if self.z_sigma_k is None
+            else "The z maps of models use a Σ_K from the data of the whole mask instead.",
         )
         singular = int(np.isnan(mean_distances).sum())
         if self._n_small:

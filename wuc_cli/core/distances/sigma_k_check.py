@@ -1,7 +1,7 @@
 """Whether the conditions' noise is as Σ_K says, judged by how the runs deviate from their mean.
 
-What is measured here correlates with the distances, so it must never whiten the plain WUC. It
-serves warnings, standard errors and permutation tests of the partial WUC.
+The Σ_K of `sigma_k_misfit` correlates with the distances, so it must never whiten the plain WUC.
+It serves warnings, standard errors and permutation tests of the partial WUC.
 """
 
 from dataclasses import dataclass, replace
@@ -10,12 +10,13 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.distances.crossnobis import centre_runs
+from wuc_cli.core.covariance.sigma_k_from_data import errors_from_data
+from wuc_cli.core.distances.crossnobis import centre_runs, cross_distances
 from wuc_cli.core.distances.noise_shape import LEAST_DEVIATION_DOF, noise_shape, sum_runs
 from wuc_cli.core.distances.run_deviations import deviation_dof, fit_runs
 from wuc_cli.core.pairs import moment_to_distances
 
-MOST_CONDITIONS, _MOST_VOXELS = 128, 1000  # past these, an evenly spaced sample is checked
+MOST_CONDITIONS, MOST_VOXELS = 128, 1000  # past these, an evenly spaced sample is checked
 _LEAST_Z = 2.5
 _HARMLESS_SPREAD = 0.15
 
@@ -66,6 +67,22 @@ def sigma_k_misfit(patterns: Array, errors: ErrorStructure) -> Misfit | None:
     return Misfit(float(np.sqrt(excess)), z, transform @ errors.sigma_k @ transform.T)
 
 
+def pooled_over_voxels(betas: Array, errors: ErrorStructure) -> Misfit | None:
+    """The misfit in (M, K, P) betas of a whole mask, with a Σ_K that is safe to whiten by.
+
+    That is Σ_m B_mB_mᵀ. It holds signal too, but little of it over a whole mask.
+    """
+    patterns = evenly_scaled(betas, errors)
+    misfit = sigma_k_misfit(patterns, errors)
+    if misfit is None or misfit.sigma_k is None:
+        return misfit
+    try:
+        safe = errors_from_data(cross_distances(patterns, patterns), errors)
+    except np.linalg.LinAlgError:
+        return replace(misfit, sigma_k=None)
+    return replace(misfit, sigma_k=safe.sigma_k)
+
+
 def evenly_scaled(betas: Array, errors: ErrorStructure) -> Array:
     """A sample of (M, K, P) betas with all voxels at one size, for want of a prewhitening."""
     centred = centre_runs(_some_voxels(betas).astype(float), errors.present)
@@ -74,7 +91,7 @@ def evenly_scaled(betas: Array, errors: ErrorStructure) -> Array:
 
 
 def _some_voxels(patterns: Array) -> Array:
-    return patterns[..., :: -(-patterns.shape[-1] // _MOST_VOXELS)]
+    return patterns[..., :: -(-patterns.shape[-1] // MOST_VOXELS)]
 
 
 def _relative_noise(patterns: Array, errors: ErrorStructure) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.comparison.measures import PCM, Scorer
+from wuc_cli.core.comparison.measures import PARTIAL_Z, PCM, Scorer
 from wuc_cli.core.comparison.pcm import PcmScorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import reindex_pairs
@@ -30,13 +30,24 @@ class SphereRdms:
 
 
 class SphereScorer:
+    """Scores batches of spheres. `z_errors`, if given, stand in for `errors` in the z alone."""
+
     def __init__(
-        self, models: Array, errors: ErrorStructure, methods: Sequence[str], n_spheres: int
+        self,
+        models: Array,
+        errors: ErrorStructure,
+        methods: Sequence[str],
+        n_spheres: int,
+        z_errors: ErrorStructure | None = None,
     ) -> None:
         self._models, self._errors, self._methods = models, errors, list(methods)
         self._measures = [method for method in methods if method != PCM]
         self._shared = Scorer(models, errors, self._measures, n_expected=n_spheres)
-        self._shared(np.ones((1, models.shape[1])))  # builds any dense inverse once, before threads
+        self._z = None
+        if z_errors and PARTIAL_Z in methods:
+            self._z = Scorer(models, z_errors, [PARTIAL_Z], n_expected=n_spheres)
+        for scorer in filter(None, (self._shared, self._z)):
+            scorer(np.ones((1, models.shape[1])))  # builds any dense inverse once, before threads
 
     def __call__(self, rdms: SphereRdms, n_voxels: Array) -> Array:
         """(methods, spheres, models)."""
@@ -54,6 +65,8 @@ class SphereScorer:
         self, scorer: Scorer, errors: ErrorStructure, rdms: SphereRdms, n_voxels: Array, rows: slice
     ) -> Array:
         scores = scorer(rdms.distances[rows])
+        if self._z:
+            scores[self._measures.index(PARTIAL_Z)] = self._z(rdms.distances[rows])[0]
         if PCM not in self._methods:
             return scores
         if rdms.pcm is None:
