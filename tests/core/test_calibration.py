@@ -19,7 +19,7 @@ from tests.support.studies import (
     write_square,
 )
 from wuc_cli import RdmSettings, RegionSettings, Source, compare_rdms, compute_rdms
-from wuc_cli.core.comparison.measures import Scorer
+from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.crossnobis import estimate_distances
 from wuc_cli.core.distances.prewhitening import prewhiten

@@ -11,7 +11,8 @@ from scipy.spatial.distance import pdist, squareform
 
 from tests.support import textbook
 from tests.support.studies import letters, random_model, write_patterns, write_square
-from wuc_cli.core.comparison.measures import MEASURES, Scorer
+from wuc_cli.core.comparison.measures import MEASURES
+from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance import null_covariance
 from wuc_cli.core.covariance import whitener as whitening
 from wuc_cli.core.covariance.error_structure import ErrorStructure

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 
 from tests.support import textbook
 from tests.support.studies import letters, random_model, write_patterns, write_square
-from wuc_cli.core.comparison.measures import Scorer
+from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.crossnobis import estimate_distances
 from wuc_cli.core.normal_scores import normal_score

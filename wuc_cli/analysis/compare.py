@@ -18,8 +18,9 @@ from wuc_cli.analysis.models.matching import (
     read_data_and_models,
 )
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM, Scorer, column_name
+from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM, column_name
 from wuc_cli.core.comparison.pcm import PcmScorer
+from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.inference.relabelling import is_exhaustive, permutation_p, smallest_p

@@ -5,13 +5,12 @@ from typing import Annotated, Any
 
 from wuc_cli import settings as s
 from wuc_cli.cli.declaring import AUTOMATIC, Options, argument, option
+from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM
 
 SOURCE, REGIONS, DISTANCES, MODELS, OUTPUT = "Source", "Regions", "Distances", "Models", "Output"
 GLM, SPHERES, TESTS, NOISE = "GLM", "Spheres", "Tests", "Simulated noise"
-METHOD_NAMES = (
-    "wuc-partial (does a model explain structure?), wuc (which model is best?), whitened-pearson, "
-    "cosine, pearson, spearman, rho-a, tau-a, tau-b, cka, pcm and wuc-vs-equal"
-)
+_QUESTIONS = {PARTIAL: " (does a model explain structure?)", "wuc": " (which model is best?)"}
+METHOD_NAMES = ", ".join(name + _QUESTIONS.get(name, "") for name in (*MEASURES, PCM))
 
 Files = list[str] | None
 RdmFiles = Annotated[

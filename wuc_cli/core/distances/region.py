@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.comparison.measures import Scorer
 from wuc_cli.core.comparison.pcm import sufficient_statistics
+from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.sigma_k_from_data import errors_from_data
 from wuc_cli.core.distances.crossnobis import (

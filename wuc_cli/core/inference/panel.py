@@ -8,8 +8,9 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.fitting import FitSettings, Moments, scores_over_subjects
-from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, Measure, unit_scale
+from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, Measure
 from wuc_cli.core.comparison.metric_vectors import MetricVectors
+from wuc_cli.core.comparison.scorer import unit_scale
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.whitener import Whitener
 from wuc_cli.core.pairs import contrast_basis, reindex_pairs

@@ -7,7 +7,7 @@ from itertools import islice, permutations
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.comparison.measures import Scorer
+from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import pair_indices, to_square
 from wuc_cli.threads import parallel_map

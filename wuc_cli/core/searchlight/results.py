@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.comparison.measures import PARTIAL_Z, PCM, Scorer
+from wuc_cli.core.comparison.measures import PARTIAL_Z, PCM
 from wuc_cli.core.comparison.pcm import PcmScorer
+from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import reindex_pairs
 

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.comparison.measures import MEASURES, PCM, Scorer
+from wuc_cli.core.comparison.measures import MEASURES, PCM
 from wuc_cli.core.comparison.pcm import PcmScorer, sufficient_statistics
+from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.crossnobis import estimate_distances
 from wuc_cli.core.simulation.sampling import (
