@@ -4,13 +4,14 @@ from pathlib import Path
 
 from wuc_cli.errors import InputError, counted
 from wuc_cli.formats.images.reading import Image, open_image
-from wuc_cli.formats.paths import expand, label_runs, pair_with_runs
+from wuc_cli.formats.paths import expand, is_image, label_runs, pair_with_runs
 from wuc_cli.formats.tables.reading import read_names
 from wuc_cli.record import note
 from wuc_cli.settings import Source
 from wuc_cli.sources.first_level import Beta, FirstLevel, Run
 from wuc_cli.sources.mix_ups import refuse_bold, refuse_region, refuse_residuals
 from wuc_cli.sources.naming import with_order_origin
+from wuc_cli.sources.reader import Reader
 from wuc_cli.sources.run_designs import read_design_table
 
 
@@ -58,3 +59,12 @@ def _volume_names(image: Image, file: Path, source: Source) -> list[str]:
             "regressors too, and choose among them with --select."
         )
     return names
+
+
+READER = Reader(lambda paths, _: all(map(is_image, paths)), read, ("conditions",))
+# Images whose volumes the user names are taken as such, whatever labels they bear inside.
+NAMED_READER = Reader(
+    lambda paths, source: bool(source.conditions) and READER.recognises(paths, source),
+    read,
+    READER.options,
+)

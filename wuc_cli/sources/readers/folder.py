@@ -15,6 +15,7 @@ from wuc_cli.results.rdms.stored import CURE, check_version
 from wuc_cli.settings import Source
 from wuc_cli.sources.first_level import FirstLevel, Residuals, Series, checked_design
 from wuc_cli.sources.options import with_designs, with_residuals
+from wuc_cli.sources.reader import Reader
 from wuc_cli.sources.readers import tables
 from wuc_cli.sources.run_designs import read_sigma_k
 
@@ -23,7 +24,7 @@ MANIFEST = "betas.json"
 MASK = "mask.nii.gz"
 
 
-def recognises(paths: list[Path]) -> bool:
+def recognises(paths: list[Path], source: Source) -> bool:
     return len(paths) == 1 and (paths[0] / TABLE).is_file()
 
 
@@ -83,3 +84,6 @@ def _time_courses(path: Path, names: list[str]) -> Array | None:
     if not set(names) <= set(table.header):
         return None
     return checked_design(table.matrix(list(map(table.header.index, names)), finite=True), path)
+
+
+READER = Reader(recognises, read, sign=TABLE)

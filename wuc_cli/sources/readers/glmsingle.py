@@ -20,6 +20,7 @@ from wuc_cli.formats.tables.reading import read_names
 from wuc_cli.record import note
 from wuc_cli.settings import Source
 from wuc_cli.sources.first_level import Beta, FirstLevel, Run
+from wuc_cli.sources.reader import Reader
 from wuc_cli.spaces.bare import BareSpace
 
 _ENDINGS = (*HDF5_ENDINGS, ".npy", ".mat")
@@ -33,7 +34,7 @@ def _find(folder: Path, names: tuple[str, ...], endings: tuple[str, ...] = _ENDI
     return next((option for option in options if option.exists()), None)
 
 
-def recognises(paths: list[Path]) -> bool:
+def recognises(paths: list[Path], source: Source) -> bool:
     path = paths[0]
     if path.is_dir():
         return _find(path, (*_TYPES, "TYPEA_ONOFF", "DESIGNINFO")) is not None
@@ -190,3 +191,6 @@ def _roughness(means: Array, layout: Array) -> float:
     """The summed difference between neighbouring voxels."""
     volume = np.where(layout >= 0, means[layout].astype(float), np.nan)
     return float(sum(np.nansum(np.abs(np.diff(volume, axis=axis))) for axis in range(3)))
+
+
+READER = Reader(recognises, read, ("conditions", "reference"), "GLMsingle file")

@@ -11,14 +11,17 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.images.reading import ArrayVolumes, open_image
 from wuc_cli.formats.numpy_files import as_names, read_npz, real_numbers
-from wuc_cli.formats.paths import plain_label, refuse_mixed_subjects
+from wuc_cli.formats.paths import ending, plain_label, refuse_mixed_subjects
 from wuc_cli.formats.tables.numbers import is_missing, is_number
 from wuc_cli.formats.tables.reading import TextTable, is_identifier, read_table
 from wuc_cli.record import note, warn
+from wuc_cli.settings import Source
 from wuc_cli.sources.first_level import Beta, FirstLevel, Run
 from wuc_cli.sources.naming import with_order_origin
+from wuc_cli.sources.reader import Reader
 from wuc_cli.spaces.bare import BareSpace
 
+_BINARY_ENDINGS = (".npy", ".mat", ".h5", ".hdf5", ".pkl")
 _PATTERN_KEYS = ["patterns", "run", "condition"]
 
 
@@ -162,3 +165,14 @@ def _patterns(path: Path, values: Array, runs: list[str], conditions: list[str])
     betas = [Beta(name, path, row) for row, name in enumerate(conditions)]
     level = by_run("patterns", path, runs, betas)
     return replace(level, open_betas=lambda _: volumes, zero_is_padding=False, more_noise="")
+
+
+def _recognises(paths: list[Path], source: Source) -> bool:
+    return len(paths) == 1 and not paths[0].is_dir() and ending(paths[0]) not in _BINARY_ENDINGS
+
+
+def _read_any(paths: list[Path], source: Source) -> FirstLevel:
+    return read_npz_patterns(paths[0]) if ending(paths[0]) == ".npz" else read(paths[0])
+
+
+READER = Reader(_recognises, _read_any)

@@ -22,6 +22,7 @@ from wuc_cli.record import note, warn
 from wuc_cli.settings import Source
 from wuc_cli.sources.first_level import Beta, FirstLevel, Fit, Residuals, Run, Series, Share
 from wuc_cli.sources.naming import without_run_marks
+from wuc_cli.sources.reader import Reader
 from wuc_cli.sources.readers.afni.datasets import (
     beta_bricks,
     brick_labels,
@@ -56,7 +57,7 @@ def _is_bucket(path: Path) -> bool:
     return bool(beta_bricks(image) and fitted_designs(path.parent))
 
 
-def recognises(paths: list[Path]) -> bool:
+def recognises(paths: list[Path], source: Source) -> bool:
     if any(ending(path) == ".1d" for path in paths):
         return True
     if paths[0].is_dir():
@@ -239,3 +240,6 @@ def _read_fit(xmat: Xmat, given: list[Path], shared: bool) -> FirstLevel:
             if not stimulus.formula and stimulus.columns[0] in used
         },
     )
+
+
+READER = Reader(recognises, read, sign="X.xmat.1D")

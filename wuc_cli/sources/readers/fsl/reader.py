@@ -32,6 +32,7 @@ from wuc_cli.sources.first_level import (
     checked_design,
 )
 from wuc_cli.sources.naming import without_run_marks
+from wuc_cli.sources.reader import Reader
 from wuc_cli.sources.readers.fsl.alignment import check_feat_alignment
 
 _SINUSOID, _INTERACTION, _VOXELWISE, _EMPTY = 1, 4, 9, 10
@@ -57,7 +58,7 @@ def _folders(paths: list[Path]) -> list[Path]:
     return folders
 
 
-def recognises(paths: list[Path]) -> bool:
+def recognises(paths: list[Path], source: Source) -> bool:
     first = _folders(paths)[0]
     return (first / "design.fsf").exists() or first.suffix in (".feat", ".gfeat")
 
@@ -217,3 +218,6 @@ def _find_residuals(folder: Path, design: Array, voxelwise: bool) -> tuple[Resid
             if not 0 < dof <= len(design):
                 raise ValueError(f"{dof:g} degrees of freedom from {len(design)} volumes")
     return Residuals((Series(saved),), str(saved)) if saved.exists() else None, dof
+
+
+READER = Reader(recognises, read, sign="FEAT folder")

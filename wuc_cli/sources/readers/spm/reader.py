@@ -17,6 +17,7 @@ from wuc_cli.record import note, warn
 from wuc_cli.settings import Source
 from wuc_cli.sources.first_level import Beta, FirstLevel, Fit, Run, Series, Share, checked_design
 from wuc_cli.sources.naming import without_run_marks
+from wuc_cli.sources.reader import Reader
 from wuc_cli.sources.readers.spm.model import (
     Block,
     Struct,
@@ -42,7 +43,7 @@ _REFIT = (
 _RESPONSE_SECONDS = 48  # how far a run's last event can reach into the next of a concatenated model
 
 
-def recognises(paths: list[Path]) -> bool:
+def recognises(paths: list[Path], source: Source) -> bool:
     path = paths[0]
     is_file = ending(path) == ".mat" and not path.name.upper().startswith(("TYPE", "DESIGN"))
     return is_file or (path / "SPM.mat").exists()
@@ -234,3 +235,11 @@ def _concatenated_columns(model: Struct, blocks: list[Block], path: Path) -> lis
     if spanning:
         warn(f"{path}: {listing(spanning)} has one beta across runs, and is left out.")
     return by_run
+
+
+READER = Reader(recognises, read, ("remap",), "SPM.mat")
+FOLDER_READER = Reader(
+    lambda paths, _: len(paths) == 1 and bool(models_below(paths[0])),
+    lambda paths, source: read_folder(paths[0], source),
+    READER.options,
+)

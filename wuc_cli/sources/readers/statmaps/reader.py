@@ -30,6 +30,7 @@ from wuc_cli.sources.first_level import (
     Series,
     is_surely_nuisance,
 )
+from wuc_cli.sources.reader import Reader
 from wuc_cli.sources.readers.statmaps.contrast_names import (
     columns_of,
     condition_of,
@@ -51,7 +52,7 @@ def _effect_maps(paths: list[Path]) -> list[Path]:
     return list(filter(is_image, found))
 
 
-def recognises(paths: list[Path]) -> bool:
+def recognises(paths: list[Path], source: Source) -> bool:
     return bool(_effect_maps(paths))
 
 
@@ -243,3 +244,6 @@ def _autoregressive_order(effect: Path) -> int:
     model = str(parameters.get("noise_model")) if isinstance(parameters, dict) else ""
     order = re.fullmatch(r"ar(\d\d?)", model)
     return 0 if model == "ols" else int(order[1]) if order else 1
+
+
+READER = Reader(recognises, read, sign="effect maps")
