@@ -21,8 +21,10 @@ from wuc_cli.errors import InputError
 from wuc_cli.formats.images.writing import stage_image
 from wuc_cli.formats.numpy_files import check_fits
 from wuc_cli.formats.outputs import Outputs, check_folder
+from wuc_cli.formats.paths import sidecar_of
 from wuc_cli.formats.tables.writing import stage_table
 from wuc_cli.job import job
+from wuc_cli.output_names import ATLAS_LABELS, TRUTH, atlas_name
 from wuc_cli.record import provenance
 from wuc_cli.settings import NoiseSettings, PathLike, check_range, check_seed
 from wuc_cli.sources.folder_writing import FittedRun, SourceFolder, check_source_folder
@@ -87,7 +89,7 @@ def simulate_study(
         check_range("--subjects", subjects, 1, 10_000)
         check_range("--time-points", time_points, 0, 100_000)
         check_seed(seed)
-        check_folder(folder, ("truth.tsv", "truth.json", "atlas.nii.gz", "atlas.tsv"))
+        check_folder(folder, (TRUTH, sidecar_of(Path(TRUTH)).name, atlas_name(), ATLAS_LABELS))
         truth, sigma_k = read_truth(models, square_model, noise, [signal], [runs], [voxels])
         folders = [folder / f"sub-{subject + 1:02d}" for subject in range(subjects)]
         run_labels = [str(run + 1) for run in range(runs)]
@@ -126,15 +128,15 @@ def simulate_study(
                     )
                 writer.finish(record)
             labels = np.repeat(np.arange(1, len(names) + 1), voxels)
-            stage_image(outputs, folder / "atlas.nii.gz", space, members, labels, 0)
+            stage_image(outputs, folder / atlas_name(space.image_ending), space, members, labels, 0)
             table = Table(("index", "name"), list(enumerate(names, 1)))
-            stage_table(outputs, table, folder / "atlas.tsv", sidecar=False)
+            stage_table(outputs, table, folder / ATLAS_LABELS, sidecar=False)
             true_rows = _true_rows(truth, names, signal)
             columns = ("region", "condition_a", "condition_b", "distance")
             stage_table(
                 outputs,
                 Table(columns, true_rows, {**record, "kind": "model"}),
-                folder / "truth.tsv",
+                folder / TRUTH,
             )
         return folder
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from wuc_cli import settings as s
 from wuc_cli.cli.declaring import AUTOMATIC, Options, argument, option
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM
+from wuc_cli.output_names import REPORT, after_prefix
 
 SOURCE, REGIONS, DISTANCES, MODELS, OUTPUT = "Source", "Regions", "Distances", "Models", "Output"
 GLM, SPHERES, TESTS, NOISE = "GLM", "Spheres", "Tests", "Simulated noise"
@@ -131,7 +132,7 @@ def report_path(report: str | None, stem: str | Path | None) -> Path | None:
 
     if report is None:
         return None
-    path = Path(f"{stem or 'wuc'}_report.html" if report == AUTOMATIC else report)
+    path = after_prefix(stem or "wuc", REPORT) if report == AUTOMATIC else Path(report)
     check_output(path, (".html", ".htm"))
     return path
 

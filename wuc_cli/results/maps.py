@@ -15,6 +15,7 @@ from wuc_cli.formats.images.writing import stage_image
 from wuc_cli.formats.outputs import MAP_KINDS, Outputs, check_output, check_sidecar
 from wuc_cli.formats.paths import expand, is_image, stem
 from wuc_cli.formats.tables.writing import stage_table
+from wuc_cli.output_names import CLUSTERS, after_prefix, map_path, record_path, score_map_name
 from wuc_cli.record import note
 from wuc_cli.settings import PathLike, Paths
 from wuc_cli.spaces.space import Space
@@ -70,18 +71,10 @@ def bids_labels(names: Sequence[str]) -> list[str]:
     return labels
 
 
-def score_map_name(label: str, method: str) -> str:
-    return f"model-{label}_stat-{method.replace('-', '')}"
-
-
 def likely_score_maps(models: Paths, methods: Sequence[str]) -> list[str]:
     """The maps' names as far as the models' file names tell them, for checks before any reading."""
     labels = [_bids_label(stem(path)) for path in expand(models)]
     return [score_map_name(label, method) for label in labels for method in methods]
-
-
-def map_path(prefix: PathLike, name: str, ending: str = ".nii.gz") -> Path:
-    return Path(f"{prefix}_{name}_statmap{ending}")
 
 
 def check_prefix(prefix: PathLike, names: Iterable[str] = (), others: Iterable[str] = ()) -> None:
@@ -95,12 +88,12 @@ def check_prefix(prefix: PathLike, names: Iterable[str] = (), others: Iterable[s
             f"{prefix}: -o is the start of the maps' names, not a file or folder. "
             "Give one such as maps/sub-01."
         )
-    check_sidecar(Path(f"{prefix}.json"), MAP_KINDS)
+    check_sidecar(record_path(prefix), MAP_KINDS)
     check_output(map_path(prefix, "model-x_stat-x"))
     for name in names:
         check_output(map_path(prefix, name))
     for other in others:
-        check_output(Path(f"{prefix}_{other}"))
+        check_output(after_prefix(prefix, other))
 
 
 def stage_maps(outputs: Outputs, maps: Maps, prefix: PathLike) -> None:
@@ -110,9 +103,9 @@ def stage_maps(outputs: Outputs, maps: Maps, prefix: PathLike) -> None:
     for path, values in zip(paths, maps.values.values(), strict=True):
         stage_image(outputs, path, maps.space, maps.voxels, values)
     if maps.clusters:
-        stage_table(outputs, maps.clusters, Path(f"{prefix}_clusters.tsv"), sidecar=False)
+        stage_table(outputs, maps.clusters, after_prefix(prefix, CLUSTERS), sidecar=False)
     files = [path.name for path in paths]
-    outputs.write_provenance(Path(f"{prefix}.json"), {**maps.provenance, "maps": files})
+    outputs.write_provenance(record_path(prefix), {**maps.provenance, "maps": files})
 
 
 def write_maps(maps: Maps, prefix: PathLike) -> None:

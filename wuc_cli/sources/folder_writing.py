@@ -12,7 +12,7 @@ from wuc_cli.core.results import Table
 from wuc_cli.formats.images.writing import stage_image
 from wuc_cli.formats.outputs import Outputs, check_folder
 from wuc_cli.formats.tables.writing import square_table, stage_table
-from wuc_cli.sources.readers.folder import MANIFEST, MASK, TABLE
+from wuc_cli.output_names import BETAS_RECORD, BETAS_TABLE, mask_name, run_files
 from wuc_cli.spaces.space import Space
 
 
@@ -30,18 +30,15 @@ class FittedRun:
     design: Table | None = None
 
 
-def _run_prefix(label: str) -> str:
-    return label if "run-" in label else f"run-{label:0>2}"
-
-
 def check_source_folder(
     folder: Path, labels: Sequence[str], *, residuals: bool = True, designs: bool = True
 ) -> None:
     """Refuse, before the work, a folder in which someone else's file would be replaced."""
-    ends = ["betas.nii.gz", "sigmak.tsv"] + ["residuals.nii.gz"] * residuals
-    ends += ["design.tsv"] * designs
-    runs = [f"{_run_prefix(label)}_{end}" for label in labels for end in ends]
-    check_folder(folder, [MASK, MANIFEST, TABLE, *runs])
+    skipped = ["residuals"] * (not residuals) + ["design"] * (not designs)
+    runs = [
+        name for label in labels for key, name in run_files(label).items() if key not in skipped
+    ]
+    check_folder(folder, [mask_name(), BETAS_RECORD, BETAS_TABLE, *runs])
 
 
 class SourceFolder:
@@ -53,17 +50,17 @@ class SourceFolder:
 
     def add(self, run: FittedRun) -> None:
         outputs, folder = self._outputs, self._folder
-        prefix = _run_prefix(run.label)
-        betas, entry = f"{prefix}_betas.nii.gz", {"sigma_k": f"{prefix}_sigmak.tsv"}
+        files = run_files(run.label, self._space.image_ending)
+        betas, entry = files["betas"], {"sigma_k": files["sigma_k"]}
         stage_image(outputs, folder / betas, self._space, run.voxels, run.betas, 0)
         sigma_k = square_table("condition", run.conditions, run.sigma_k, {})
         stage_table(outputs, sigma_k, folder / entry["sigma_k"], sidecar=False)
         if run.residuals is not None:
-            entry["residuals"] = f"{prefix}_residuals.nii.gz"
+            entry["residuals"] = files["residuals"]
             path = folder / entry["residuals"]
             stage_image(outputs, path, self._space, run.voxels, run.residuals, 0)
         if run.design:
-            entry["design"] = f"{prefix}_design.tsv"
+            entry["design"] = files["design"]
             stage_table(outputs, run.design, folder / entry["design"], sidecar=False)
         self._rows += [(run.label, name, betas, index) for index, name in enumerate(run.conditions)]
         self._entries.append({"run": run.label, "dof": run.dof, **entry})
@@ -75,10 +72,17 @@ class SourceFolder:
         """Add the mask of voxels in every run, the list of runs, and last the betas table."""
         voxels = np.asarray(self._common)
         stage_image(
-            self._outputs, self._folder / MASK, self._space, voxels, np.ones(len(voxels)), 0
+            self._outputs,
+            self._folder / mask_name(self._space.image_ending),
+            self._space,
+            voxels,
+            np.ones(len(voxels)),
+            0,
         )
         self._outputs.write_provenance(
-            self._folder / MANIFEST, {**provenance, "runs": self._entries}, self._folder / TABLE
+            self._folder / BETAS_RECORD,
+            {**provenance, "runs": self._entries},
+            self._folder / BETAS_TABLE,
         )
         table = Table(("run", "condition", "path", "volume"), self._rows, provenance)
-        stage_table(self._outputs, table, self._folder / TABLE, sidecar=False)
+        stage_table(self._outputs, table, self._folder / BETAS_TABLE, sidecar=False)

@@ -4,9 +4,10 @@ from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.paths import entities
+from wuc_cli.output_names import BIDS_RDM
 from wuc_cli.record import warn
 from wuc_cli.study.discovery import participant_labels
-from wuc_cli.study.participant import FAILED, RDM_SUFFIX
+from wuc_cli.study.participant import FAILED
 from wuc_cli.study.plan import Selection
 from wuc_cli.study.steps import stamped_key, state_path
 from wuc_cli.study.variants import ABSENT, SPACE_MODIFIERS, result_entities
@@ -21,8 +22,8 @@ def finished_prefixes(
     without = {key for key, values in selection.filters if values == (ABSENT,)} - set(wanted)
     analyses: dict[str, dict[str, Path]] = {}
     for label in labels:
-        for path in (output / f"sub-{label}").glob(f"sub-{label}*{RDM_SUFFIX}"):
-            prefix, named = path.with_name(path.name.removesuffix(RDM_SUFFIX)), entities(path)
+        for path in (output / f"sub-{label}").glob(f"sub-{label}*_{BIDS_RDM}"):
+            prefix, named = path.with_name(path.name.removesuffix(f"_{BIDS_RDM}")), entities(path)
             matches = wanted.items() <= named.items() and not without & set(named)
             if matches and not state_path(prefix, FAILED).exists():
                 analyses.setdefault(prefix.name.partition("_")[2], {})[label] = prefix

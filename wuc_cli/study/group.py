@@ -7,10 +7,20 @@ from pathlib import Path
 from wuc_cli.errors import InputError
 from wuc_cli.formats.outputs import check_folder
 from wuc_cli.formats.text import read_json
+from wuc_cli.output_names import (
+    BIDS_RDM,
+    CLUSTERS,
+    GROUP_FILES,
+    GROUP_MAPS,
+    REPORT,
+    after_prefix,
+    map_path,
+    record_path,
+    score_map_name,
+)
 from wuc_cli.record import note
-from wuc_cli.results.maps import check_prefix, map_path, score_map_name
+from wuc_cli.results.maps import check_prefix
 from wuc_cli.study.finished import finished_prefixes
-from wuc_cli.study.participant import RDM_SUFFIX
 from wuc_cli.study.plan import Recipe, Selection
 from wuc_cli.study.steps import Step
 
@@ -18,11 +28,11 @@ from wuc_cli.study.steps import Step
 def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
     prefixes, shared = finished_prefixes(selection, recipe.output, with_maps=bool(recipe.spheres))
     folder = recipe.output / "group" / shared
-    rdms = [Path(f"{prefix}{RDM_SUFFIX}") for prefix in prefixes]
+    rdms = [after_prefix(prefix, BIDS_RDM) for prefix in prefixes]
 
     def regions() -> None:
         from wuc_cli.analysis.group.regions import compare_group
-        from wuc_cli.report.pages.group import GROUP_FILES, write_group
+        from wuc_cli.report.pages.group import write_group
 
         check_folder(folder, GROUP_FILES)
         write_group(
@@ -34,7 +44,7 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
         from wuc_cli.analysis.group.maps import compare_group_maps
         from wuc_cli.report.pages.maps import write_group_maps
 
-        check_prefix(prefix, ["stat-mean", "stat-t", "stat-p"], ["clusters.tsv", "report.html"])
+        check_prefix(prefix, GROUP_MAPS, [CLUSTERS, REPORT])
         write_group_maps(
             compare_group_maps(maps, alpha=recipe.group.alpha, seed=recipe.group.seed), prefix
         )
@@ -47,7 +57,7 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
     )
     if not recipe.spheres:
         return
-    sidecars = [Path(f"{prefix}.json") for prefix in prefixes]
+    sidecars = [record_path(prefix) for prefix in prefixes]
     if absent := [sidecar for sidecar in sidecars if not sidecar.exists()]:
         raise InputError(
             f"{absent[0]}: no such file. Run the participant level with --searchlight."

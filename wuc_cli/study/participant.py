@@ -8,16 +8,23 @@ from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.outputs import Outputs, check_output, writing
+from wuc_cli.output_names import (
+    BIDS_GLM,
+    BIDS_RDM,
+    BIDS_SCORES,
+    MEAN_DISTANCE,
+    N_VOXELS,
+    after_prefix,
+    mask_name,
+)
 from wuc_cli.record import Record, warn
 from wuc_cli.settings import Source
-from wuc_cli.sources.readers.folder import MASK
 from wuc_cli.study.plan import Recipe, Subject
 from wuc_cli.study.steps import Step, pending, state_path
 from wuc_cli.study.variants import advice_on_twins
 from wuc_cli.threads import allowing_threads
 
 BRAIN = "brain"
-RDM_SUFFIX = "_rdm.npz"
 FAILED = "failed.txt"
 _TWIN_RUNS = "are not independent"  # how loading a first level refuses them
 
@@ -34,7 +41,7 @@ class Outcome:
 
 def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
     prefix = subject.prefix(recipe.output)
-    glm, rdm = Path(f"{prefix}_glm"), Path(f"{prefix}{RDM_SUFFIX}")
+    glm, rdm = after_prefix(prefix, BIDS_GLM), after_prefix(prefix, BIDS_RDM)
     source = Source(
         subject.first_level or glm,
         select=recipe.select,
@@ -44,7 +51,7 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
     )
     # The file lists the conditions as they are after --select and --rename, which the GLM is not.
     glm_order = None if recipe.select or recipe.rename else recipe.order
-    brain = None if subject.first_level else glm / MASK
+    brain = None if subject.first_level else glm / mask_name()
     # A first level may gain files, such as residuals, that change how it is read.
     contents = sorted(
         str(inside)
@@ -92,13 +99,13 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
 
         scores = compare_rdms(rdm, recipe.models, square_model=recipe.square_model)
         with Outputs() as outputs:
-            stage_table(outputs, scores, Path(f"{prefix}_scores.tsv"))
+            stage_table(outputs, scores, after_prefix(prefix, BIDS_SCORES))
 
     def searchlight() -> None:
         from wuc_cli.analysis.searchlight.run import run_searchlight
         from wuc_cli.results.maps import check_prefix, write_maps
 
-        check_prefix(prefix, ["stat-meandistance", "stat-nvoxels"])
+        check_prefix(prefix, [MEAN_DISTANCE, N_VOXELS])
         spheres = recipe.spheres and replace(recipe.spheres, mask=brain)
         maps = run_searchlight(
             source,
@@ -151,7 +158,7 @@ def _alone(prefix: Path) -> Iterator[None]:
             os.lockf(file.fileno(), os.F_LOCK, 0)
             for part in (
                 *prefix.parent.glob(f".{prefix.name}[_.]*.part"),
-                *Path(f"{prefix}_glm").glob(".*.part"),
+                *after_prefix(prefix, BIDS_GLM).glob(".*.part"),
             ):
                 part.unlink()
         yield

@@ -1,6 +1,5 @@
 """What a test of subjects' maps would show, judged by the names and records of their files."""
 
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from wuc_cli.core.comparison.measures import MEASURES, PARTIAL_Z, PCM, method_ti
 from wuc_cli.errors import InputError
 from wuc_cli.formats.paths import entities
 from wuc_cli.formats.text import read_json
+from wuc_cli.output_names import prefix_of_map, record_path
 from wuc_cli.record import note, warn
 
 _TITLES = {
@@ -65,8 +65,7 @@ def meaning_of_maps(paths: list[Path], minus: list[Path]) -> str | None:
 
 def _record_of(path: Path) -> dict[str, Any]:
     """The searchlight's record that lies beside a map, if there is one."""
-    prefix = re.split(r"(?:_model-[A-Za-z0-9]+)?_stat-[A-Za-z0-9]+_statmap", path.name)[0]
-    record = path.with_name(f"{prefix}.json")
+    record = record_path(prefix_of_map(path))
     with suppress(InputError):
         return read_json(record) if record.is_file() else {}
     return {}

@@ -24,9 +24,10 @@ from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.results import positions_of
 from wuc_cli.core.searchlight.results import SphereRdms, SphereScorer
 from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.output_names import MEAN_DISTANCE, MEAN_DISTANCE_Z, N_VOXELS, score_map_name
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance
-from wuc_cli.results.maps import Maps, bids_labels, score_map_name
+from wuc_cli.results.maps import Maps, bids_labels
 from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.results.saved_spheres import SavedSpheres
 from wuc_cli.settings import as_list
@@ -115,10 +116,10 @@ class MapBuilder:
                 "NaN. That happens with under 3 conditions, and for a correlation or partial WUC "
                 "where all distances are equal."
             )
-        values["stat-meandistance"] = self.mean_distances[:count]
-        values["stat-nvoxels"] = n_voxels.astype(np.float32)
+        values[MEAN_DISTANCE] = self.mean_distances[:count]
+        values[N_VOXELS] = n_voxels.astype(np.float32)
         if self._mean_z is not None:
-            values["stat-meandistancez"] = self._mean_z[:count]
+            values[MEAN_DISTANCE_Z] = self._mean_z[:count]
         warn_of_estimator("The spheres", settings, self._methods)
         labels = dict(zip(self._labels, self._models.names, strict=True))
         empty = [name for name, own in values.items() if np.isnan(own).all()]

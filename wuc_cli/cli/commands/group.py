@@ -4,6 +4,7 @@ from typing import Annotated
 from wuc_cli.cli import options as o
 from wuc_cli.cli.console import check_table_output, deliver
 from wuc_cli.cli.declaring import option
+from wuc_cli.output_names import GROUP_FILES, REPORT
 from wuc_cli.record import logger
 
 EXAMPLE = "wuc group sub-*.npz --model models/*.tsv -o group"
@@ -50,7 +51,7 @@ def group(
     is_table = output and not output.is_dir() and ending(output) in RESULT_ENDINGS
     folder = None if is_table else output
     if folder:
-        from wuc_cli.report.pages.group import GROUP_FILES, write_group
+        from wuc_cli.report.pages.group import write_group
         from wuc_cli.report.pages.group_findings import group_findings
 
         check_folder(folder, GROUP_FILES)
@@ -70,5 +71,5 @@ def group(
         deliver(result.models, output)
         return
     write_group(result, folder)
-    for finding in (*group_findings(result), f"The report is {folder / 'report.html'}"):
+    for finding in (*group_findings(result), f"The report is {folder / REPORT}"):
         logger.info("%s", finding, extra={"label": "result"})

@@ -3,6 +3,7 @@ from typing import Annotated
 
 from wuc_cli.cli import options as o
 from wuc_cli.cli.declaring import argument, option
+from wuc_cli.output_names import CLUSTERS, GROUP_MAPS, REPORT, TFCE_MAP, after_prefix
 from wuc_cli.record import logger
 
 EXAMPLE = "wuc group-maps maps/sub-*_model-faces_stat-z_statmap.nii.gz -o group/faces"
@@ -40,8 +41,7 @@ def group_maps(
     from wuc_cli.analysis.group.maps import compare_group_maps
     from wuc_cli.results.maps import check_prefix
 
-    statistics = ["mean", "t", "p", "pfdr", "pfwe", "coverage", *["tfce"] * tfce]
-    check_prefix(output, [f"stat-{name}" for name in statistics], ["clusters.tsv", "report.html"])
+    check_prefix(output, [*GROUP_MAPS, *[TFCE_MAP] * tfce], [CLUSTERS, REPORT])
     result = compare_group_maps(
         maps,
         minus or (),
@@ -55,5 +55,5 @@ def group_maps(
     from wuc_cli.report.pages.maps import group_maps_finding, write_group_maps
 
     write_group_maps(result, output)
-    for finding in (group_maps_finding(result), f"The report is {output}_report.html"):
+    for finding in (group_maps_finding(result), f"The report is {after_prefix(output, REPORT)}"):
         logger.info("%s", finding, extra={"label": "result"})

@@ -4,6 +4,7 @@ from typing import Annotated
 from wuc_cli import settings as s
 from wuc_cli.cli import options as o
 from wuc_cli.cli.declaring import option
+from wuc_cli.output_names import MEAN_DISTANCE, MEAN_DISTANCE_Z, N_VOXELS
 
 EXAMPLE = (
     "wuc searchlight sub-01/glm --mask brain.nii.gz --radius 9mm --model models/*.tsv -o "
@@ -63,7 +64,7 @@ def searchlight(
 
     methods = method or s.SEARCHLIGHT_METHODS
     layers = [*methods, *["z"] * ("wuc-partial" in methods)]
-    plain = ["stat-meandistance", "stat-nvoxels", *["stat-meandistancez"] * stats]
+    plain = [MEAN_DISTANCE, N_VOXELS, *[MEAN_DISTANCE_Z] * stats]
     check_prefix(output, [*plain, *likely_score_maps(model or (), layers)])
     page = o.report_path(report, output)
     spheres = None

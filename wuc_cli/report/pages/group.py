@@ -9,6 +9,7 @@ from wuc_cli.core.comparison.measures import PARTIAL
 from wuc_cli.core.results import region_in_words
 from wuc_cli.formats.outputs import Outputs
 from wuc_cli.formats.tables.writing import stage_table
+from wuc_cli.output_names import GROUP_TABLES, REPORT
 from wuc_cli.report.figures.rdms import models_figure
 from wuc_cli.report.figures.scores import bar_inches, draw_group, of_region
 from wuc_cli.report.figures.style import styled
@@ -21,8 +22,6 @@ from wuc_cli.report.plot import mean_rdm
 from wuc_cli.settings import PathLike
 
 _MOST_MODEL_PICTURES = 9
-_TABLES = ("subjects", "pairs", "models")
-GROUP_FILES = (*(f"{name}{end}" for name in _TABLES for end in (".json", ".tsv")), "report.html")
 
 
 def group_report(result: GroupResult) -> str:
@@ -57,6 +56,6 @@ def write_group(result: GroupResult, folder: PathLike) -> None:
     """Write subjects.tsv, pairs.tsv, models.tsv, their sidecars, and last report.html."""
     report = group_report(result)
     with Outputs() as outputs:
-        for name in _TABLES:
+        for name in GROUP_TABLES:
             stage_table(outputs, getattr(result, name), Path(folder) / f"{name}.tsv")
-        outputs.write(Path(folder) / "report.html", report)
+        outputs.write(Path(folder) / REPORT, report)

@@ -1,18 +1,24 @@
 """The reports of `wuc searchlight` and `wuc group-maps`."""
 
-from pathlib import Path
-
 import numpy as np
 
 from wuc_cli.core.comparison.measures import PARTIAL, PARTIAL_Z, method_title
 from wuc_cli.core.results import Table
 from wuc_cli.errors import counted
 from wuc_cli.formats.outputs import Outputs
+from wuc_cli.output_names import (
+    MEAN_DISTANCE,
+    MEAN_DISTANCE_Z,
+    N_VOXELS,
+    REPORT,
+    after_prefix,
+    score_map_name,
+)
 from wuc_cli.report.figures.maps import slices_figure
 from wuc_cli.report.figures.style import styled
 from wuc_cli.report.pages.methods import Methods, sigma_k_origin
 from wuc_cli.report.pages.page import Page, Picture, cell_text
-from wuc_cli.results.maps import Maps, score_map_name, stage_maps
+from wuc_cli.results.maps import Maps, stage_maps
 from wuc_cli.settings import PathLike
 
 _MOST_MODELS = 8
@@ -33,9 +39,9 @@ def _shown_maps(maps: Maps) -> dict[str, tuple[str, str]]:
         )
         for label, name in list(settings["models"].items())[:_MOST_MODELS]
     }
-    shown["stat-meandistance"] = "mean distance between conditions", "mean distance"
-    if "stat-meandistancez" in maps.values:
-        shown["stat-meandistancez"] = "z of the mean distance", "z"
+    shown[MEAN_DISTANCE] = "mean distance between conditions", "mean distance"
+    if MEAN_DISTANCE_Z in maps.values:
+        shown[MEAN_DISTANCE_Z] = "z of the mean distance", "z"
     return shown
 
 
@@ -62,11 +68,11 @@ def searchlight_report(maps: Maps) -> str:
                 "90% of the spheres."
             )
             page.pictures.append(Picture.of(slices_figure(maps, name, label), f"The {subject}."))
-        counts = slices_figure(maps, "stat-nvoxels", "voxels")
+        counts = slices_figure(maps, N_VOXELS, "voxels")
         page.check_pictures.append(Picture.of(counts, "The number of voxels in each sphere."))
     facts = {
         "spheres": len(maps.voxels),
-        "median voxels": int(np.median(maps.values["stat-nvoxels"])),
+        "median voxels": int(np.median(maps.values[N_VOXELS])),
         "too small": settings.get("spheres_too_small"),
         "singular": settings.get("spheres_singular"),
         "voxels dropped": settings.get("voxels_dropped"),
@@ -136,5 +142,5 @@ def write_group_maps(maps: Maps, prefix: PathLike) -> None:
     """Write the maps, `PREFIX_clusters.tsv`, `PREFIX_report.html`, and last `PREFIX.json`."""
     report = group_maps_report(maps)
     with Outputs() as outputs:
-        outputs.write(Path(f"{prefix}_report.html"), report)
+        outputs.write(after_prefix(prefix, REPORT), report)
         stage_maps(outputs, maps, prefix)

@@ -10,6 +10,7 @@ from wuc_cli.errors import reading
 from wuc_cli.formats.paths import is_image, matching, plain_label
 from wuc_cli.formats.tables.reading import read_table
 from wuc_cli.formats.text import read_json
+from wuc_cli.output_names import BETAS_RECORD, BETAS_TABLE
 from wuc_cli.record import note
 from wuc_cli.results.rdms.stored import CURE, check_version
 from wuc_cli.settings import Source
@@ -19,22 +20,18 @@ from wuc_cli.sources.reader import Reader
 from wuc_cli.sources.readers import tables
 from wuc_cli.sources.run_designs import read_sigma_k
 
-TABLE = "betas.tsv"
-MANIFEST = "betas.json"
-MASK = "mask.nii.gz"
-
 
 def recognises(paths: list[Path], source: Source) -> bool:
-    return len(paths) == 1 and (paths[0] / TABLE).is_file()
+    return len(paths) == 1 and (paths[0] / BETAS_TABLE).is_file()
 
 
 def read(paths: list[Path], source: Source) -> FirstLevel:
     folder = paths[0]
-    level = replace(tables.read(folder / TABLE), origin=folder)
-    manifest = read_json(folder / MANIFEST) if (folder / MANIFEST).exists() else {}
+    level = replace(tables.read(folder / BETAS_TABLE), origin=folder)
+    manifest = read_json(folder / BETAS_RECORD) if (folder / BETAS_RECORD).exists() else {}
     if "format_version" in manifest and "runs" in manifest:
-        check_version(manifest, folder / MANIFEST)
-        with reading(folder / MANIFEST, "a list of runs", CURE):
+        check_version(manifest, folder / BETAS_RECORD)
+        with reading(folder / BETAS_RECORD, "a list of runs", CURE):
             if manifest["kind"] == "glm":
                 level = _with_glm(level, dict(manifest["settings"]))
             return _from_manifest(level, manifest["runs"], folder)
@@ -86,4 +83,4 @@ def _time_courses(path: Path, names: list[str]) -> Array | None:
     return checked_design(table.matrix(list(map(table.header.index, names)), finite=True), path)
 
 
-READER = Reader(recognises, read, sign=TABLE)
+READER = Reader(recognises, read, sign=BETAS_TABLE)
