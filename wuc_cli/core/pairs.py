@@ -1,11 +1,16 @@
 """Moving between K×K matrices and their D = K(K−1)/2 pairs, in upper-triangle order."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 
 from wuc_cli.core.arrays import Array
+
+# From here on, working row by row is faster than looking each pair up in an array of indices.
+MANY_CONDITIONS = 400
+_TILE = 128  # rows that are transposed at once, to stay in the cache
 
 
 @lru_cache(maxsize=16)
@@ -23,6 +28,35 @@ def count_conditions(n_pairs: int) -> int:
     return (1 + math.isqrt(1 + 8 * n_pairs)) // 2
 
 
+def pair_rows(n_conditions: int) -> Iterator[tuple[int, slice]]:
+    """Each condition but the last, and where its pairs with all later ones lie among the D."""
+    start = 0
+    for first in range(n_conditions - 1):
+        stop = start + n_conditions - 1 - first
+        yield first, slice(start, stop)
+        start = stop
+
+
+def mirrored_strips(square: Array) -> Iterator[tuple[Array, Array]]:
+    """Views of (…, K, K) that cover its upper triangle, each with its mirror image below."""
+    for start in range(0, square.shape[-1], _TILE):
+        rows = slice(start, start + _TILE)
+        yield square[..., rows, start:], square[..., start:, rows].mT
+
+
+def identity(n_conditions: int) -> Array:
+    """The K×K identity; for many conditions, a read-only view that takes no memory."""
+    if n_conditions < MANY_CONDITIONS:
+        return np.eye(n_conditions)
+    spike = np.eye(1, 2 * n_conditions - 1, n_conditions - 1)[0]
+    return np.lib.stride_tricks.sliding_window_view(spike, n_conditions)[::-1]
+
+
+def is_symmetric(square: Array) -> bool:
+    """Whether a K×K matrix equals its transpose exactly, and so has no NaN."""
+    return all(np.array_equal(upper, lower) for upper, lower in mirrored_strips(square))
+
+
 @lru_cache(maxsize=16)
 def _flat_positions(n_conditions: int) -> tuple[Array, Array]:
     """Each pair's place in a flattened square, and each place's pair, for one fast `take`."""
@@ -34,14 +68,24 @@ def _flat_positions(n_conditions: int) -> tuple[Array, Array]:
 
 def to_square(pairs: Array) -> Array:
     """(…, D) to symmetric (…, K, K) with a zero diagonal."""
-    square = pairs.take(_flat_positions(count_conditions(pairs.shape[-1]))[1], axis=-1)
-    np.einsum("...ii->...i", square)[...] = 0
+    size = count_conditions(pairs.shape[-1])
+    if size < MANY_CONDITIONS:
+        square = pairs.take(_flat_positions(size)[1], axis=-1)
+        np.einsum("...ii->...i", square)[...] = 0
+        return square
+    square = np.zeros((*pairs.shape[:-1], size, size), pairs.dtype)
+    for first, row in pair_rows(size):
+        square[..., first, first + 1 :] = pairs[..., row]
+    for upper, lower in mirrored_strips(square):
+        lower += upper
     return square
 
 
 def to_pairs(square: Array) -> Array:
     """(…, K, K) to its upper triangle, (…, D)."""
     size = square.shape[-1]
+    if size >= MANY_CONDITIONS:
+        return np.concatenate([square[..., i, i + 1 :] for i in range(size - 1)], axis=-1)
     return square.reshape(*square.shape[:-2], size * size).take(_flat_positions(size)[0], axis=-1)
 
 
@@ -54,8 +98,17 @@ def to_laplacian(weights: Array) -> Array:
 
 def moment_to_distances(moment: Array) -> Array:
     """d_ij = G_ii + G_jj − G_ij − G_ji, for G of shape (…, K, K), symmetric or not."""
-    gaps = np.einsum("...ii->...i", moment)[..., None] - moment
-    return to_pairs(gaps + gaps.mT)
+    diagonal, size = np.einsum("...ii->...i", moment), moment.shape[-1]
+    if size < MANY_CONDITIONS:
+        gaps = diagonal[..., None] - moment
+        return to_pairs(gaps + gaps.mT)
+    rows, start = [], 0
+    for upper, lower in mirrored_strips(moment):
+        stop = start + upper.shape[-2]
+        strip = (diagonal[..., start:stop, None] - upper) + (diagonal[..., None, start:] - lower)
+        rows += [strip[..., i, i + 1 :] for i in range(stop - start)]
+        start = stop
+    return np.concatenate(rows, axis=-1)
 
 
 def distances_to_moment(distances: Array) -> Array:
@@ -67,6 +120,8 @@ def distances_to_moment(distances: Array) -> Array:
 
 def pairs_within(conditions: Array) -> Array:
     """Which pairs have both their conditions in the boolean (…, K) array."""
+    if conditions.shape[-1] >= MANY_CONDITIONS:
+        return to_pairs(conditions[..., None] & conditions[..., None, :])
     first, second = pair_indices(conditions.shape[-1])
     return conditions[..., first] & conditions[..., second]
 
@@ -81,6 +136,10 @@ def reindex_pairs(pairs: Array, order: Array) -> Array:
     size = count_conditions(pairs.shape[-1])
     if np.array_equal(order, np.arange(size)):
         return pairs
+    if len(order) >= MANY_CONDITIONS:
+        square = to_square(pairs.astype(float, copy=False)).take(order, -2).take(order, -1)
+        square[..., (order[:, None] == order) | (order[:, None] < 0) | (order < 0)] = np.nan
+        return to_pairs(square)
     first, second = (order[side] for side in pair_indices(len(order)))
     low, high = np.minimum(first, second), np.maximum(first, second)
     known = (low >= 0) & (low != high)
