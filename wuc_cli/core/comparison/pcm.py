@@ -20,10 +20,14 @@ def sufficient_statistics(patterns: Array, errors: ErrorStructure) -> tuple[Arra
     """XᵀYYᵀX, (…, K, K), and tr(YYᵀ), (…), of (…, M, K, P) prewhitened patterns."""
     projected = np.zeros((*patterns.shape[:-3], *patterns.shape[-2:]))
     total = np.zeros(patterns.shape[:-3])
-    for whitener, run in zip(errors.run_whiteners, np.moveaxis(patterns, -3, 0), strict=True):
-        contrasts = whitener @ run
-        total += np.einsum("...kp,...kp->...", contrasts, contrasts)
-        projected += whitener.T @ contrasts
+    runs = zip(errors.run_precisions, errors.present, np.moveaxis(patterns, -3, 0), strict=True)
+    for precision, held, run in runs:
+        if held.sum() < 2:
+            continue
+        rows = slice(None) if held.all() else held
+        weighted = precision.times(run[..., rows, :])
+        total += np.einsum("...kp,...kp->...", weighted, run[..., rows, :])
+        projected[..., rows, :] += weighted
     return projected @ projected.mT, total
 
 

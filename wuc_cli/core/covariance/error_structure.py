@@ -7,7 +7,14 @@ from itertools import combinations
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.pairs import contrast_basis, contrast_whitener, moment_to_distances, pairs_within
+from wuc_cli.core.covariance.contrast_precision import ContrastPrecision, positive_diagonal
+from wuc_cli.core.pairs import (
+    contrast_basis,
+    contrast_whitener,
+    count_pairs,
+    moment_to_distances,
+    pairs_within,
+)
 from wuc_cli.settings import Estimator, Weighting
 
 # Where Σ_K averaged over runs gives every distance's variance within this share, V is built from
@@ -75,12 +82,16 @@ class ErrorStructure:
 
     @cached_property
     def runs_per_pair(self) -> Array:
+        if self.present.all():  # a view that takes no memory
+            return np.broadcast_to(self.n_runs, count_pairs(self.n_conditions))
         return pairs_within(self.present).sum(0)
 
     @cached_property
     def products_per_pair(self) -> Array:
         """How many ordered pairs of runs each distance averages over."""
-        return self.runs_per_pair * (self.runs_per_pair - (self.estimator == "unbiased"))
+        runs = self.runs_per_pair[: 1 if self.present.all() else None]
+        products = runs * (runs - (self.estimator == "unbiased"))
+        return np.broadcast_to(products, self.runs_per_pair.shape)
 
     @property
     def estimable(self) -> Array:
@@ -128,12 +139,24 @@ class ErrorStructure:
             return [subset_whitener(self.sigma_k, self.present[0])] * self.n_runs
         return [subset_whitener(self.sigma_k_of(m), held) for m, held in enumerate(self.present)]
 
+    @cached_property
+    def run_precisions(self) -> list[ContrastPrecision]:
+        """For each run, the precision of the contrasts among the conditions that it holds."""
+        if self.complete and len(self.run_sigma_k) == 1:
+            return [ContrastPrecision(self.sigma_k, self.present[0])] * self.n_runs
+        return [
+            ContrastPrecision(self.run_sigma_k[run % len(self.run_sigma_k)], held)
+            for run, held in enumerate(self.present)
+        ]
+
     def reindex(self, order: Array) -> "ErrorStructure":
         """The same for the conditions `order`; an index of −1 is a condition that no run holds."""
         if np.array_equal(order, np.arange(self.n_conditions)):
             return self
         known = order >= 0
-        sigma_k = self.run_sigma_k[:, order][:, :, order] * np.outer(known, known) + np.diag(~known)
+        sigma_k = self.run_sigma_k.take(order, 1).take(order, 2)
+        if not known.all():
+            sigma_k = sigma_k * np.outer(known, known) + np.diag(~known)
         return replace(self, run_sigma_k=sigma_k, present=self.present[:, order] & known)
 
 
@@ -147,6 +170,9 @@ def subset_whitener(sigma_k: Array, held: Array) -> Array:
 
 def is_valid_sigma_k(sigma_k: Array) -> bool:
     """Whether every contrast of conditions has a positive variance."""
+    diagonal = positive_diagonal(sigma_k)
+    if diagonal is not None and diagonal.min() > 1e-10 * diagonal.max():
+        return True  # the contrasts' variances lie between these two
     if not np.isfinite(sigma_k).all():
         return False
     if len(sigma_k) < 2:

@@ -10,10 +10,10 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.conjugate_gradients import conjugate_gradients
+from wuc_cli.core.covariance.contrast_precision import ContrastPrecision
 from wuc_cli.core.covariance.error_structure import ErrorStructure, subset_whitener
 from wuc_cli.core.pairs import (
     between_pairs,
-    contrast_whitener,
     moment_to_distances,
     pairs_within,
     to_laplacian,
@@ -34,11 +34,6 @@ def hadamard_multiply(left: Array, right: Array, vectors: Array) -> Array:
     return moment_to_distances(left @ to_laplacian(vectors) @ right)
 
 
-def hadamard_solve(precision: Array, vectors: Array) -> Array:
-    """(Ξ∘Ξ)⁻¹·x in O(K³), where `precision` is AᵀA for the white contrasts A."""
-    return 0.5 * to_pairs(precision @ to_square(vectors) @ precision)
-
-
 class NullCovariance:
     """V where all pairs of runs weigh the same: Σ_{m≠n} Ξ^m∘Ξ^n over the runs that hold a cell."""
 
@@ -50,9 +45,8 @@ class NullCovariance:
         self._scale = errors.estimable * np.sqrt(self.n_products) / products
 
     @cached_property
-    def average_precision(self) -> Array:
-        whitener = contrast_whitener(self.errors.sigma_k)
-        return whitener.T @ whitener
+    def average_precision(self) -> ContrastPrecision:
+        return ContrastPrecision(self.errors.sigma_k)
 
     @cached_property
     def _terms(self) -> list[tuple[float, Array, Array, Array]]:
@@ -112,7 +106,7 @@ class NullCovariance:
         balance = cells * average / np.sqrt(np.where(cells, self.variances(), 1))
         return conjugate_gradients(
             lambda x: self.multiply(x) * cells,
-            lambda x: hadamard_solve(self.average_precision, x * balance) * balance,
+            lambda x: self.average_precision.solve_distances(x * balance) * balance,
             vectors,
         )
 

@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from wuc_cli.core.arrays import Array
+from wuc_cli.core.covariance.contrast_precision import ContrastPrecision
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.covariance.null_covariance import dense_pays, hadamard_solve, null_covariance
-from wuc_cli.core.pairs import conditions_of, contrast_whitener, pair_indices, pairs_within
+from wuc_cli.core.covariance.null_covariance import dense_pays, null_covariance
+from wuc_cli.core.pairs import conditions_of, identity, pair_indices, pairs_within
 
 _BATCH_VALUES = 2**17  # of K×K matrices at once, to stay in the cache
 _MAX_GAPS = 1500  # missing cells for a Schur complement; with more, iterating is faster
@@ -49,7 +50,7 @@ class Whitener:
     @cached_property
     def with_identity(self) -> "Whitener":
         """The whitener of the same cells for Σ_K = I."""
-        return Whitener(ErrorStructure.from_sigma_k(np.eye(self.errors.n_conditions)), self.cells)
+        return Whitener(ErrorStructure.from_sigma_k(identity(self.errors.n_conditions)), self.cells)
 
     @cached_property
     def _dense_inverse(self) -> Array:
@@ -58,20 +59,22 @@ class Whitener:
         return np.linalg.inv(null_covariance(self.errors).dense()[np.ix_(self.cells, self.cells)])
 
     @cached_property
-    def _precision(self) -> Array:
-        whitener = contrast_whitener(self.errors.sigma_k[np.ix_(self._touched, self._touched)])
-        return whitener.T @ whitener
+    def _precision(self) -> ContrastPrecision:
+        return ContrastPrecision(self.errors.sigma_k, self._touched)
 
     @cached_property
     def _gap_covariance(self) -> Array:
         """The inverse of V⁻¹'s block of missing cells."""
-        first, second = (side[self._gaps] for side in pair_indices(len(self._precision)))
-        rows_first, rows_second = self._precision[first], self._precision[second]
+        precision = self._precision.matrix
+        first, second = (side[self._gaps] for side in pair_indices(len(precision)))
+        rows_first, rows_second = precision[first], precision[second]
         block = rows_first[:, first] * rows_second[:, second]
         return np.linalg.inv(0.5 * (block + rows_first[:, second] * rows_second[:, first]))
 
     def _solve_in_batches(self, rows: Array) -> Array:
         solve = self._solve_closed_form if self._closed_form else self._solve_iteratively
+        if len(rows) == 1 or (self._closed_form and self._precision.is_diagonal):
+            return solve(rows)
         solved = np.empty(rows.shape)
         step = max(1, _BATCH_VALUES // self.errors.n_conditions**2)
         for start in range(0, len(rows), step):
@@ -80,13 +83,13 @@ class Whitener:
 
     def _solve_closed_form(self, rows: Array) -> Array:
         if not len(self._gaps):
-            return hadamard_solve(self._precision, rows)
+            return self._precision.solve_distances(rows)
         # A Schur complement: give the missing cells the values that make xᵀV⁻¹x least.
         full = np.zeros((len(rows), len(self._among_touched)))
         full[:, self._among_touched] = rows
-        pull = hadamard_solve(self._precision, full)[:, self._gaps]
+        pull = self._precision.solve_distances(full)[:, self._gaps]
         full[:, self._gaps] = -pull @ self._gap_covariance
-        return hadamard_solve(self._precision, full)[:, self._among_touched]
+        return self._precision.solve_distances(full)[:, self._among_touched]
 
     def _solve_iteratively(self, rows: Array) -> Array:
         full = np.zeros((len(rows), len(self.cells)))
