@@ -41,6 +41,15 @@ class Measure:
     beyond_equal: bool = False
     for_biased: bool = True
 
+    @property
+    def is_centred(self) -> bool:
+        return self.prepare is _CENTRE
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the vectors are compared as they are, or only less their mean."""
+        return self.prepare is _as_is or self.is_centred
+
     def metric(self, whitener: Whitener) -> Metric:
         if self.whitening is None:
             return _as_is

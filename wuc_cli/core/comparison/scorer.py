@@ -5,48 +5,64 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from wuc_cli.core.arrays import Array
+from wuc_cli.core.comparison.inner_products import InnerProducts
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PARTIAL_Z, Measure
 from wuc_cli.core.comparison.metric_vectors import MetricVectors
 from wuc_cli.core.comparison.partial_z import partial_z
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.whitener import Whitener
 
+_LONG_VECTORS = 2**16  # cells, from which copies of the vectors cost more than their arithmetic
+_MOST_COEFFICIENTS = 1000
+
 
 class _Comparison:
     """(n, cells) data and (m, cells) models. Measures with the same metric share their work."""
 
     def __init__(self, data: Array, models: Array, controls: Array, whitener: Whitener) -> None:
-        equal = np.ones(models.shape[1])
-        self._data, self._fixed = data, np.vstack([models, controls, equal])
-        self._n_models, self._whitener = len(models), whitener
+        self._data, self._n_models, self._whitener = data, len(models), whitener
+        self._fixed = np.vstack([models, controls]) if len(controls) else models
+        self._inner_products: dict[object, InnerProducts] = {}
         self._in_metric: dict[object, tuple[MetricVectors, MetricVectors]] = {}
-        self._projected: dict[Measure, tuple[MetricVectors, MetricVectors, int]] = {}
+        self._projected: dict[object, tuple[MetricVectors, MetricVectors, int]] = {}
 
-    def _vectors(self, measure: Measure) -> tuple[MetricVectors, MetricVectors, int]:
-        """The data and fixed vectors less the nuisance, and how many dimensions that has."""
+    def _whole(self, measure: Measure, short: bool) -> tuple[MetricVectors, MetricVectors]:
+        """The data, and the models, controls and equal distances; if `short`, as coefficients."""
+        metric = measure.metric(self._whitener)
+        if short:
+            if measure.whitening not in self._inner_products:
+                products = InnerProducts(self._data, self._fixed, metric)
+                self._inner_products[measure.whitening] = products
+            return self._inner_products[measure.whitening].vectors(centred=measure.is_centred)
         key = measure.prepare, measure.whitening
         if key not in self._in_metric:
-            metric = measure.metric(self._whitener)
+            fixed = np.vstack([self._fixed, np.ones(self._fixed.shape[1])])
             self._in_metric[key] = (
                 MetricVectors.of(measure.prepare(self._data), metric),
-                MetricVectors.of(measure.prepare(self._fixed), metric),
+                MetricVectors.of(measure.prepare(fixed), metric),
             )
-        if measure not in self._projected:
-            data, fixed = self._in_metric[key]
+        return self._in_metric[key]
+
+    def _vectors(self, measure: Measure, short: bool) -> tuple[MetricVectors, MetricVectors, int]:
+        """The data and fixed vectors less the nuisance, and how many dimensions that has."""
+        if (measure, short) not in self._projected:
+            data, fixed = self._whole(measure, short)
             nuisance = fixed[self._n_models : None if measure.beyond_equal else -1]
-            self._projected[measure] = (
+            self._projected[measure, short] = (
                 data.without(nuisance),
                 fixed.without(nuisance),
                 len(nuisance.basis.values),
             )
-        return self._projected[measure]
+        return self._projected[measure, short]
 
     def scores(self, method: str) -> Array:
         """(n, m), NaN where undefined."""
         measure, models = MEASURES[PARTIAL if method == PARTIAL_Z else method], self._n_models
         if measure.formula:
             return measure.formula(*map(measure.prepare, (self._data, self._fixed[:models])))
-        data, fixed, n_removed = self._vectors(measure)
+        is_long = self._data.shape[1] >= _LONG_VECTORS and len(self._data) <= _MOST_COEFFICIENTS
+        short = is_long and measure.is_linear and method != PARTIAL_Z
+        data, fixed, n_removed = self._vectors(measure, short)
         if method == PARTIAL_Z:
             return partial_z(data, fixed[:models], self._whitener, n_removed)
         cosines = data.cosines(fixed)
@@ -93,15 +109,15 @@ class Scorer:
         for rows, data_cells in by_known_cells(data):
             for columns, model_cells in self._model_groups:
                 cells = data_cells & model_cells & self._usable
-                if cells.sum() < 2:
+                if np.count_nonzero(cells) < 2:
                     continue
                 key = np.packbits(cells).tobytes()
                 if key not in self._whiteners:
                     self._whiteners[key] = Whitener(self._errors, cells, self._n_expected)
                 comparison = _Comparison(
-                    unit_scale(data[rows][:, cells]),
-                    unit_scale(self._models[columns][:, cells]),
-                    unit_scale(self._controls[:, cells]),
+                    unit_scale(_part(data, rows, cells)),
+                    unit_scale(_part(self._models, columns, cells)),
+                    unit_scale(self._controls.compress(cells, axis=1)),
                     self._whiteners[key],
                 )
                 for layer, method in zip(scores, self._methods, strict=True):
@@ -109,7 +125,14 @@ class Scorer:
         return scores
 
 
+def _part(vectors: Array, rows: Array, cells: Array) -> Array:
+    """These ascending rows and these cells, without a copy where they are all."""
+    vectors = vectors if len(rows) == len(vectors) else vectors[rows]
+    return vectors if cells.all() else vectors.compress(cells, axis=1)
+
+
 def unit_scale(vectors: Array) -> Array:
     """Scale rows by a power of two, which is exact, so that no square overflows or vanishes."""
-    exponents = np.frexp(np.abs(vectors).max(1, keepdims=True))[1]
-    return np.ldexp(np.ascontiguousarray(vectors, float), -exponents)
+    vectors = np.ascontiguousarray(vectors, float)
+    largest = np.maximum(vectors.max(1, keepdims=True), -vectors.min(1, keepdims=True))
+    return np.ldexp(vectors, -np.frexp(largest)[1])
