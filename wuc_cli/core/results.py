@@ -9,7 +9,7 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.pairs import reindex_pairs, to_square
+from wuc_cli.core.pairs import count_conditions, identity, reindex_pairs, to_pairs, to_square
 
 WHOLE_REGION = "all"
 
@@ -90,15 +90,16 @@ class RdmSet:
         return to_square(self.distances)
 
 
-def plain_rdms(name: str, conditions: Sequence[str] | None, square: Array) -> RdmSet:
-    """One RDM that came without an error structure: Σ_K is the identity."""
-    size = len(square)
+def plain_rdms(name: str, conditions: Sequence[str] | None, values: Array) -> RdmSet:
+    """One RDM, K×K or (D,), that came without an error structure: Σ_K is the identity."""
+    distances = values if values.ndim == 1 else to_pairs(values)
+    size = count_conditions(len(distances))
     return RdmSet(
         name=name,
         conditions=tuple(conditions or (str(index + 1) for index in range(size))),
         regions=(WHOLE_REGION,),
-        distances=square[np.triu_indices(size, 1)][None],
-        errors=(ErrorStructure.from_sigma_k(np.eye(size)),),
+        distances=distances[None],
+        errors=(ErrorStructure.from_sigma_k(identity(size)),),
         labelled=conditions is not None,
     )
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.core.pairs import is_symmetric
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.tables.reading import header_key
 from wuc_cli.record import note
@@ -58,5 +59,5 @@ def _resembles_rdm(candidate: Candidate) -> bool:
     """A picture is neither symmetric nor 0 on its diagonal; a faulty RDM is one of the two."""
     if isinstance(candidate.content, InputError):
         return False
-    values = np.nan_to_num(candidate.content.values)
-    return not np.diag(values).any() or np.array_equal(values, values.T)
+    square = candidate.content
+    return not square.has_diagonal or is_symmetric(np.nan_to_num(square.values))

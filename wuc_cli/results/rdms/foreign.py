@@ -16,7 +16,7 @@ from wuc_cli.formats.numpy_files import as_names, real_numbers
 from wuc_cli.formats.tables.reading import unique_names
 from wuc_cli.record import note
 from wuc_cli.results.rdms.choosing import Candidate
-from wuc_cli.results.rdms.squares import Square, square_from_vector
+from wuc_cli.results.rdms.squares import Square, checked_vector
 
 _CONDITION_KEYS = ("conditions", "condition", "conds", "cond", "labels", "condition_names")
 _NAME_KEYS = ("name", "names", "model", "models", "region", "regions", "subj", "subject")
@@ -31,15 +31,15 @@ def _is_pair_count(count: int) -> bool:
 
 
 def split_array(array: Array, origin: object) -> list[Array]:
-    """The square matrices in a matrix, a condensed vector, or a stack of either."""
+    """The square matrices or condensed vectors in an array that is one, or a stack of them."""
     values = np.atleast_1d(real_numbers(array, origin).squeeze())
     if values.ndim == 1:
-        return [square_from_vector(values, origin)]
+        return [checked_vector(values, origin)]
     if values.ndim == 2 and values.shape[0] == values.shape[1]:
         return [values]
     if values.ndim == 2 and _is_pair_count(values.shape[1]) and 0 < len(values) < values.shape[1]:
         note(f"{origin}: each of its {len(values)} rows is read as one condensed RDM.")
-        return [square_from_vector(row, origin) for row in values]
+        return [checked_vector(row, origin) for row in values]
     if values.ndim == 3 and values.size:
         for stack in (values, np.moveaxis(values, 2, 0)):
             square = stack.shape[1] == stack.shape[2]
@@ -54,9 +54,10 @@ def split_array(array: Array, origin: object) -> list[Array]:
 
 
 def _labelled(values: Array, names: list[str] | None, path: Path) -> Square:
-    if names is not None and len(names) != len(values):
+    size = Square(None, values).size
+    if names is not None and len(names) != size:
         raise InputError(
-            f"{path}: has {len(names)} condition names for a matrix of {len(values)} conditions. "
+            f"{path}: has {len(names)} condition names for a matrix of {size} conditions. "
             "Give one name a condition."
         )
     return Square(None if names is None else unique_names(names, path), values)
@@ -121,7 +122,8 @@ def _squares_in_array(
         try:
             yield Candidate(label, _labelled(matrix, conditions, path), incidental=incidental)
         except InputError as error:
-            yield Candidate(label, error, incidental=incidental and bool(np.diag(matrix).any()))
+            is_other = incidental and Square(None, matrix).has_diagonal
+            yield Candidate(label, error, incidental=is_other)
 
 
 def _squares_in_fields(
@@ -213,7 +215,7 @@ def rsatoolbox_squares(root: Any, path: Path) -> Iterator[Candidate]:
     conditions = _descriptor(root, "pattern_descriptors", size, _CONDITION_KEYS, path)
     names = _descriptor(root, "rdm_descriptors", len(vectors), _NAME_KEYS, path)
     for name, vector in zip(_numbered("", len(vectors), names), vectors, strict=True):
-        yield Candidate(name, _labelled(square_from_vector(vector, path), conditions, path))
+        yield Candidate(name, _labelled(checked_vector(vector, path), conditions, path))
 
 
 def stated_measure(fields: Mapping[str, Any]) -> str:

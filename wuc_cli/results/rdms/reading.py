@@ -182,7 +182,9 @@ def _gather(
             name=name if has_rivals else only_name,
             path=path,
             regions=tuple(regions),
-            distances=np.concatenate([rdms.distances for rdms in regions.values()]),
+            distances=first.distances
+            if len(regions) == 1
+            else np.concatenate([rdms.distances for rdms in regions.values()]),
             errors=first.errors * len(regions),
         )
         for name, regions in by_name.items()

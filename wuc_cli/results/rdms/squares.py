@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.pairs import count_conditions, count_pairs, to_square
+from wuc_cli.core.pairs import count_conditions, count_pairs, is_symmetric, to_square
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.tables.cells import Row
@@ -20,10 +20,19 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Square:
-    """`names` is None where the file has none."""
+    """`values` are K×K, or (D,) if saved condensed. `names` is None where the file has none."""
 
     names: tuple[str, ...] | None
     values: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.values) if self.values.ndim == 2 else count_conditions(len(self.values))
+
+    @property
+    def has_diagonal(self) -> bool:
+        """Whether any condition differs from itself."""
+        return self.values.ndim == 2 and bool(np.nan_to_num(np.diag(self.values)).any())
 
     def cell(self, row: int, column: int) -> str:
         first, second = (self.names[i] if self.names else i + 1 for i in (row, column))
@@ -38,7 +47,8 @@ def check_count(n_conditions: int, origin: object) -> None:
         )
 
 
-def square_from_vector(vector: Array, origin: object) -> Array:
+def checked_vector(vector: Array, origin: object) -> Array:
+    """A condensed RDM, refused unless it has a value for each pair of some conditions."""
     size = count_conditions(len(vector))
     if count_pairs(size) != len(vector):
         raise InputError(
@@ -47,14 +57,14 @@ def square_from_vector(vector: Array, origin: object) -> Array:
             "Give one value a pair, or a square matrix."
         )
     check_count(size, origin)
-    return to_square(vector)
+    return vector
 
 
 def square_from_rows(rows: list[Row], path: Path) -> Square:
     rows = drop_titles(rows, path)
     if all(len(row.cells) == 1 for row in rows) or len(rows) == 1:
         named = len(rows) > 1 and not is_value(rows[0].cells[0])
-        return Square(None, square_from_vector(_numbers(rows[named:], path).ravel(), path))
+        return Square(None, to_square(checked_vector(_numbers(rows[named:], path).ravel(), path)))
     rows = _tidied(rows, path)
     has_header, has_labels = _find_labels(rows, path)
     body = rows[has_header:]
@@ -219,6 +229,8 @@ def symmetric(square: Square, origin: object) -> Array:
     if np.isinf(values).any():
         place = square.cell(*np.argwhere(np.isinf(values))[0])
         raise InputError(f"{origin}: {place}. Give finite numbers, and n/a for missing ones.")
+    if is_symmetric(values):
+        return values
     known = np.nan_to_num(values)
     sides = np.triu(known, 1).any(), np.tril(known, -1).any()
     if sides[0] != sides[1]:
@@ -238,10 +250,14 @@ def symmetric(square: Square, origin: object) -> Array:
 
 
 def dissimilarities(square: Square, origin: object) -> Array:
-    """The symmetric matrix, refused unless its diagonal is 0 or empty."""
+    """The symmetric matrix or condensed vector, refused unless its diagonal is 0 or empty."""
+    if square.values.ndim == 1:
+        if not np.isinf(square.values).any():
+            return square.values
+        square = Square(square.names, to_square(square.values))  # to name the cell
     values = symmetric(square, origin)
     diagonal = np.abs(np.nan_to_num(np.diag(values)))
-    if diagonal.max() > _ROUNDING * np.abs(np.nan_to_num(values)).max():
+    if diagonal.any() and diagonal.max() > _ROUNDING * np.abs(np.nan_to_num(values)).max():
         worst = int(diagonal.argmax())
         raise InputError(
             f"{origin}: its diagonal is not 0 ({square.cell(worst, worst)}), so it looks like a "

@@ -11,7 +11,7 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure, is_valid_sigma_k
-from wuc_cli.core.pairs import count_pairs
+from wuc_cli.core.pairs import count_pairs, is_symmetric
 from wuc_cli.core.results import RdmSet
 from wuc_cli.errors import InputError, reading
 from wuc_cli.formats.numpy_files import as_names
@@ -90,10 +90,10 @@ def _shaped(
     dtype: type = float,
     largest: float = sys.float_info.max,
 ) -> Array:
-    array: Array = np.array(value, dtype)
+    array: Array = np.asarray(value, dtype)
     if array.shape != tuple(shape):
         raise ValueError(f"{key} has the shape {array.shape}, not {tuple(shape)}")
-    if (np.abs(array) > largest).any():
+    if (array > largest).any() or (array < -largest).any():
         raise ValueError(f"{key} holds infinite or absurdly large values")
     return array
 
@@ -104,15 +104,18 @@ def stored_errors(arrays: Mapping[str, Any], sigma_k: Any, size: int) -> ErrorSt
     present = _shaped(present, (max(len(present), 1), size), "present", bool)
     run_sigma_k = _shaped(sigma_k, (size, size), "sigma_k")[None]
     if "run_sigma_k" in arrays:
-        stored = np.array(arrays["run_sigma_k"], float)
+        stored = np.asarray(arrays["run_sigma_k"], float)
         stored = stored[:, :, None] * np.eye(size) if stored.ndim == 2 else stored
         run_sigma_k = _shaped(stored, (len(present), size, size), "run_sigma_k")
     estimator: Any = str(arrays.get("estimator", "unbiased"))
     weighting: Any = str(arrays.get("weighting", "equal"))
     if estimator not in get_args(Estimator) or weighting not in get_args(Weighting):
         raise ValueError(f"the estimator {estimator} with {weighting} weights is not known")
-    if not all(is_valid_sigma_k(each) and np.allclose(each, each.T) for each in run_sigma_k):
-        raise ValueError("sigma_k is not a covariance matrix")
+    for matrix in run_sigma_k:
+        if not (
+            is_valid_sigma_k(matrix) and (is_symmetric(matrix) or np.allclose(matrix, matrix.T))
+        ):
+            raise ValueError("sigma_k is not a covariance matrix")
     return ErrorStructure(run_sigma_k, present, estimator, weighting)
 
 
@@ -125,7 +128,7 @@ def rdms_from_stored(
         size = len(conditions)
         check_count(size, path)
         sizes = {"K": size, "D": count_pairs(size)}
-        sigma_k = np.array(arrays["sigma_k"], float)
+        sigma_k = np.asarray(arrays["sigma_k"], float)
         if sigma_k.ndim == 3:
             sigma_k = _shaped(sigma_k, (len(regions), size, size), "sigma_k")
             errors = tuple(stored_errors(arrays, each, size) for each in sigma_k)
