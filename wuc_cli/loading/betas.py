@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -26,20 +27,31 @@ def check_magnitude(largest: float, path: Path) -> None:
 
 @dataclass(frozen=True)
 class RunBetas:
-    """`values` are (betas, voxels), 0 for the blank ones; `averaging` is (K, betas)."""
+    """`values` are (betas, voxels), 0 for the blank ones.
+
+    `condition_of`, (betas,), is each beta's place among the conditions, and −1 for a missing beta.
+    """
 
     run: Run
     values: Array
-    averaging: Array
+    condition_of: Array
+    n_conditions: int
     blank: list[Beta]
 
-    @property
+    @cached_property
     def counts(self) -> Array:
-        return np.count_nonzero(self.averaging, axis=1)
+        """(K,) how many betas each condition has."""
+        return np.bincount(self.condition_of[self.condition_of >= 0], minlength=self.n_conditions)
+
+    @property
+    def averaging(self) -> Array:
+        """(K, betas): each condition's mean as weights of the betas."""
+        members = np.arange(self.n_conditions)[:, None] == self.condition_of
+        return np.asarray(members / np.maximum(self.counts, 1)[:, None])
 
     def without(self, unwanted: Array) -> "RunBetas":
         """The run with the marked betas treated as missing."""
-        return replace(self, averaging=_normalised((self.averaging > 0) & ~unwanted))
+        return replace(self, condition_of=np.where(unwanted, -1, self.condition_of))
 
     def changed(self, columns: Array, changes: Array | None) -> "RunBetas":
         """The run with `changes` added to its betas at these voxels."""
@@ -51,28 +63,24 @@ class RunBetas:
 
     def means(self, values: Array) -> Array:
         """Each condition's mean of `values`, (betas, P) to (K, P)."""
-        conditions, betas = np.nonzero(self.averaging)
-        means = np.zeros((len(self.averaging), values.shape[1]))
-        for condition, beta in zip(conditions, betas, strict=True):
-            means[condition] += values[beta]
+        means = np.zeros((self.n_conditions, values.shape[1]))
+        for beta in np.flatnonzero(self.condition_of >= 0):
+            means[self.condition_of[beta]] += values[beta]
         means /= np.maximum(self.counts, 1)[:, None]
         return means
 
     def deviations(self, values: Array) -> Array:
         """How repeats of a condition differ from their mean, one row a repeated trial."""
-        conditions, betas = np.nonzero(self.averaging * (self.counts > 1)[:, None])
-        return values[betas] - self.means(values)[conditions]
-
-
-def _normalised(members: Array) -> Array:
-    return members / np.maximum(members.sum(1, keepdims=True), 1)
+        betas = np.flatnonzero((self.condition_of >= 0) & (self.counts[self.condition_of] > 1))
+        betas = betas[np.argsort(self.condition_of[betas], kind="stable")]
+        return values[betas] - self.means(values)[self.condition_of[betas]]
 
 
 def read_betas(
     run: Run, conditions: tuple[str, ...], opener: Opener, space: Space, voxels: Array
 ) -> RunBetas:
     if not run.betas:
-        return RunBetas(run, np.empty((0, len(voxels))), np.empty((len(conditions), 0)), [])
+        return RunBetas(run, np.empty((0, len(voxels))), np.empty(0, int), len(conditions), [])
     rows_of: dict[Path, list[int]] = {}
     for row, beta in enumerate(run.betas):
         rows_of.setdefault(beta.path, []).append(row)
@@ -92,8 +100,6 @@ def read_betas(
     values[blank] = 0
     for beta, row in zip(run.betas, values, strict=True):
         check_magnitude(np.abs(row).max(initial=0, where=np.isfinite(row)), beta.path)
-    averaging = np.zeros((len(conditions), len(run.betas)))
     condition_of = positions_of([beta.condition for beta in run.betas], conditions)
-    averaging[condition_of, np.arange(len(run.betas))] = ~blank
     missing = [run.betas[row] for row in np.flatnonzero(blank)]
-    return RunBetas(run, values, _normalised(averaging), missing)
+    return RunBetas(run, values, np.where(blank, -1, condition_of), len(conditions), missing)

@@ -54,7 +54,7 @@ def build_errors(
     check_runs(level, len(covered), settings)
     betas, kept = [betas[i] for i in covered], [kept[i] for i in covered]
     run_sigma_k, origin = _run_sigma_k(level, betas, kept, settings)
-    if all(np.allclose(each, run_sigma_k[0], rtol=1e-12, atol=0) for each in run_sigma_k):
+    if all(np.allclose(other, run_sigma_k[0], rtol=1e-12, atol=0) for other in run_sigma_k[1:]):
         run_sigma_k = run_sigma_k[:1]
     present = np.array([run.counts > 0 for run in betas])
     errors = ErrorStructure(np.array(run_sigma_k), present, settings.estimator, settings.weighting)
@@ -85,7 +85,8 @@ def _run_sigma_k(
         raise InputError(
             f"{level.origin}: has no design to take Σ_K from. Give --design, one table a run."
         )
-    matrices = [np.diag(1 / np.maximum(run.counts, 1)) for run in betas]
+    variances = 1 / np.maximum([run.counts for run in betas], 1)
+    matrices = list(map(np.diag, variances[:1] if (variances == variances[0]).all() else variances))
     if choice == "data":
         return matrices, "data"
     if any(run.counts.max() > 1 for run in betas):

@@ -7,7 +7,15 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import PrecisionWeighted, null_covariance
-from wuc_cli.core.pairs import moment_to_distances, pairs_within
+from wuc_cli.core.pairs import (
+    MANY_CONDITIONS,
+    count_pairs,
+    moment_to_distances,
+    pair_rows,
+    pairs_within,
+)
+
+_STRIP_ROWS = 256
 
 
 def centre_runs(betas: Array, present: Array) -> Array:
@@ -34,6 +42,9 @@ def estimate_distances(patterns: Array, errors: ErrorStructure) -> Array:
             lambda m, n: cross_distances(patterns[..., m, :, :], patterns[..., n, :, :]), errors
         )
     total = patterns.sum(-3)
+    if errors.n_conditions >= MANY_CONDITIONS:
+        own_runs = list(np.moveaxis(patterns, -3, 0)) if errors.estimator == "unbiased" else []
+        return mean_of_products(_distances_in_strips(total, own_runs), errors)
     moment = total @ total.mT
     if errors.estimator == "unbiased":
         for run in np.moveaxis(patterns, -3, 0):
@@ -41,7 +52,25 @@ def estimate_distances(patterns: Array, errors: ErrorStructure) -> Array:
     return mean_of_products(moment_to_distances(moment), errors)
 
 
+def _distances_in_strips(total: Array, runs: list[Array]) -> Array:
+    """(…, D) distances of the moment SSᵀ − Σ_m B_mB_mᵀ, of which only a strip is held at a time."""
+    size = total.shape[-2]
+    diagonal = np.vecdot(total, total) - sum(np.vecdot(run, run) for run in runs)
+    distances = np.empty((*total.shape[:-2], count_pairs(size)))
+    for first, pairs in pair_rows(size):
+        if (row := first % _STRIP_ROWS) == 0:
+            rows, later = slice(first, first + _STRIP_ROWS), slice(first, None)
+            strip = total[..., rows, :] @ total[..., later, :].mT
+            for run in runs:
+                strip -= run[..., rows, :] @ run[..., later, :].mT
+        squares = diagonal[..., first, None] + diagonal[..., first + 1 :]
+        distances[..., pairs] = squares - 2 * strip[..., row, row + 1 :]
+    return distances
+
+
 def mean_of_products(total: Array, errors: ErrorStructure) -> Array:
+    if errors.present.all() and errors.products_per_pair[0]:
+        return np.asarray(total / np.float64(errors.products_per_pair[0]))
     return total / np.where(errors.estimable, errors.products_per_pair, np.nan)
 
 

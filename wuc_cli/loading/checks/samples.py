@@ -28,7 +28,7 @@ class BetaSample:
         covered = [index for index, run in enumerate(betas) if np.count_nonzero(run.counts) > 1]
         self.runs = [betas[index].run for index in covered]
         self.held = [betas[index].counts > 0 for index in covered]
-        self.means = [betas[i].averaging @ betas[i].values[:, columns] for i in covered]
+        self.means = [betas[i].means(betas[i].values[:, columns]) for i in covered]
         self.variances = [variances[index] for index in covered] if variances else None
         self.is_ample = len(columns) >= LEAST_VOXELS
 
