@@ -57,6 +57,25 @@ def comparing(folder, rng):
         report(f"compare, 1,000 conditions from {path.suffix}", usage, usage.gigabytes < 1)
 
 
+def many_conditions(folder, rng):
+    """Four runs of 200 voxels, three models, and the diagonal Σ_K of unequal numbers of trials."""
+    usage = {}
+    for size in (500, 5000):
+        shown = np.r_[np.arange(size), np.arange(0, size, 5)]
+        labels = {"run": np.repeat(range(4), len(shown)), "condition": np.tile(shown, 4)}
+        signal = rng.normal(size=(size, 200))[labels["condition"]]
+        patterns, rdm, models = (folder / name for name in ("many.npz", "rdm.npz", "models.npy"))
+        np.savez(patterns, patterns=signal + rng.normal(size=signal.shape), **labels)
+        np.save(models, random_models(3, size, rng))
+        usage["rdm", size] = run_wuc("rdm", patterns, "--noise", "none", "-o", rdm, repeats=3)
+        usage["compare", size] = run_wuc("compare", rdm, "--model", models, repeats=3)
+    for command in ("rdm", "compare"):
+        few, many = usage[command, 500], usage[command, 5000]
+        ratio = many.seconds / few.seconds
+        text = f"{many}; 500 conditions {few}; {ratio:.0f}× the time"
+        report(f"{command}, 5,000 conditions", text, ratio <= 30)
+
+
 def estimating(folder, rng):
     betas, residuals = (
         rng.normal(size=(12, 8, 1000)),
@@ -89,3 +108,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         estimating(Path(scratch), np.random.default_rng(0))
         comparing(Path(scratch), np.random.default_rng(0))
+        many_conditions(Path(scratch), np.random.default_rng(0))
