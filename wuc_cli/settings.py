@@ -111,6 +111,7 @@ class Source:
     assume_aligned: bool = False
     rename: Sequence[str] = ()
     order: PathLike | None = None
+    subject: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,6 @@
 """`wuc rdm`: from a first level to each region's distances."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,8 @@ from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.results import WHOLE_REGION, RdmSet, region_in_words
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.numpy_files import check_fits
-from wuc_cli.formats.paths import expand, stem
+from wuc_cli.formats.paths import stem
+from wuc_cli.formats.subject_paths import Owner
 from wuc_cli.job import job
 from wuc_cli.loading.error_structure import check_runs
 from wuc_cli.loading.patterns import PatternLoader
@@ -47,8 +47,10 @@ def compute_rdms(
     With `stats`, `RdmSet.arrays` also holds each distance's `se`, `z` and `p`.
     """
     with job(threads):
-        loader = open_source(source, settings or RdmSettings())
-        return rdms_of(loader, read_regions(regions or RegionSettings(), loader.space), stats)
+        source = source if isinstance(source, Source) else Source(source)
+        loader, owner = open_source(source, settings or RdmSettings()), Owner.of_source(source)
+        voxels = read_regions(regions or RegionSettings(), loader.space, owner)
+        return rdms_of(loader, voxels, stats, owner.label)
 
 
 def open_source(source: Source | Paths, settings: RdmSettings) -> PatternLoader:
@@ -57,12 +59,11 @@ def open_source(source: Source | Paths, settings: RdmSettings) -> PatternLoader:
     return PatternLoader(level, settings)
 
 
-def read_regions(settings: RegionSettings, space: Space) -> Regions:
+def read_regions(settings: RegionSettings, space: Space, owner: Owner) -> Regions:
     resample, threshold = settings.resample_mask, settings.mask_threshold
-    if settings.atlas:
-        labels = Path(settings.labels) if settings.labels else None
-        return read_atlas(Path(settings.atlas), labels, space, resample=resample)
-    if masks := expand(settings.masks):
+    if atlas := owner.file(settings.atlas, "an atlas"):
+        return read_atlas(atlas, owner.file(settings.labels, "labels"), space, resample=resample)
+    if masks := owner.files(settings.masks, "a mask"):
         regions = read_masks(masks, space, resample=resample, threshold=threshold)
         if not any(map(len, regions.values())):
             raise InputError(f"{listing(masks, 3)}: the mask is empty. Give one with voxels in it.")
@@ -72,7 +73,7 @@ def read_regions(settings: RegionSettings, space: Space) -> Regions:
     return {WHOLE_REGION: np.arange(space.size)}
 
 
-def rdms_of(loader: PatternLoader, regions: Regions, stats: bool) -> RdmSet:
+def rdms_of(loader: PatternLoader, regions: Regions, stats: bool, subject: str | None) -> RdmSet:
     level, settings = loader.first_level, loader.settings
     if stats and settings.weighting == "precision":
         check_dense_size(len(level.conditions))
@@ -119,6 +120,7 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool) -> RdmSet:
     used = {
         **settings_used(loader, next(filter(None, estimates)).errors),
         "voxels": dict(zip(regions, n_voxels.tolist(), strict=True)),
+        "subject": subject,
     }
     if used["shrinkage"] == "auto":
         used["shrinkage_chosen"] = dict(zip(regions, arrays["shrinkage"].tolist(), strict=True))

@@ -18,12 +18,22 @@ RdmFiles = Annotated[
     list[str], argument("RDM files, from wuc rdm or in any form that a model may have.", "RDM")
 ]
 _MODEL = (
-    "Model RDMs of squared distances: TSV, CSV, xlsx, NPY, NPZ, MATLAB or HDF5.",
+    "Model RDMs of squared distances: TSV, CSV, xlsx, NPY, NPZ, MATLAB or HDF5. Write {subject} "
+    "for the subject's label where each has their own.",
     "--model",
     "-m",
 )
 Models = Annotated[list[str], option(MODELS, *_MODEL, metavar="FILE...")]
 OptionalModels = Annotated[Files, option(MODELS, *_MODEL, metavar="FILE...")]
+Controls = Annotated[
+    Files,
+    option(
+        MODELS,
+        "Confound models to partial out of data and models. Their paths may hold {subject}.",
+        "--control",
+        metavar="FILE...",
+    ),
+]
 SquareModel = Annotated[
     bool, option(MODELS, "The models hold plain distances: square them.", "--square-model")
 ]
@@ -182,6 +192,14 @@ def _source(
     ] = None,
     assume_aligned: AssumeAligned = False,
     rename: Rename = None,
+    subject: Annotated[
+        str | None,
+        option(
+            SOURCE,
+            "The label that replaces {subject} in paths. By default, the one after sub- in SOURCE.",
+            metavar="LABEL",
+        ),
+    ] = None,
 ) -> s.Source:
     return s.Source(
         sources,
@@ -194,15 +212,24 @@ def _source(
         remap=remap or (),
         assume_aligned=assume_aligned,
         rename=rename or (),
+        subject=subject,
     )
 
 
 def _regions(
     mask: Annotated[
-        Files, option(REGIONS, "Binary masks, one a region.", metavar="FILE...")
+        Files,
+        option(
+            REGIONS,
+            "Binary masks, one for each region. Their paths may hold {subject}.",
+            metavar="FILE...",
+        ),
     ] = None,
     atlas: Annotated[
-        Path | None, option(REGIONS, "An image of whole-number labels.", metavar="FILE")
+        Path | None,
+        option(
+            REGIONS, "An image of whole-number labels. Its path may hold {subject}.", metavar="FILE"
+        ),
     ] = None,
     labels: Annotated[
         Path | None,

@@ -12,8 +12,11 @@ _SUBJECT = re.compile(r"(?:^|[_.])sub-([a-zA-Z0-9+]+)")
 _EVERYONE = ("all", "group", "average", "avg", "mean", "template", "fsaverage")
 
 
-def warn_of_other_subjects(file: Path, users: Sequence[Path]) -> None:
-    """Warn if `file`, a mask or model, bears a subject's label and meets other subjects' data."""
+def warn_of_other_subjects(file: Path, users: Sequence[Path], *, fills_in: bool = False) -> None:
+    """Warn if `file` bears a subject's label and meets other subjects' data.
+
+    `fills_in` says that its option takes `{subject}`, as those of masks and models do.
+    """
     labels = {}
     for user in users:
         # A folder that holds both says nothing about whose the file is.
@@ -24,11 +27,12 @@ def warn_of_other_subjects(file: Path, users: Sequence[Path]) -> None:
     if labels:
         owner = next(iter(labels.values()))
         pattern = str(file).replace(f"sub-{owner}", "sub-{subject}")
-        warn(
-            f"{file}: is named after sub-{owner}, but is used for {listing(labels, 4)}. If each "
-            f"subject has such a file, analyse each with their own: {pattern}, where {{subject}} "
-            "stands for the subject's label."
+        cure = (
+            f"To give each subject their own file, write '{pattern}', and wuc fills in the label."
+            if fills_in
+            else "If each subject has such a file, give each their own."
         )
+        warn(f"{file}: is named after sub-{owner}, but is used for {listing(labels, 4)}. {cure}")
 
 
 def _whole(path: Path) -> Path:

@@ -1,7 +1,7 @@
 """Masks and atlases, as named sets of the data's voxels."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.images.reading import read_single_volume
 from wuc_cli.formats.other_subjects import warn_of_other_subjects
-from wuc_cli.formats.paths import distinct_stems, refuse_repeats
+from wuc_cli.formats.paths import distinct_stems
 from wuc_cli.loading.atlas_labels import read_labels
 from wuc_cli.record import note
 from wuc_cli.spaces.space import Space
@@ -26,7 +26,7 @@ def _read_for(space: Space, path: Path, what: str) -> tuple[Space, Array]:
     """
     own_space, values = read_single_volume(path, what)
     if space.origin:
-        warn_of_other_subjects(path, [space.origin])
+        warn_of_other_subjects(path, [space.origin], fills_in=True)
     return own_space, np.where(np.isnan(values), 0, values)
 
 
@@ -49,12 +49,16 @@ def read_mask(
 
 
 def read_masks(
-    paths: Sequence[Path], space: Space, *, resample: bool = False, threshold: float | None = None
+    files: Mapping[Path, Path],
+    space: Space,
+    *,
+    resample: bool = False,
+    threshold: float | None = None,
 ) -> Regions:
-    refuse_repeats(paths, "a mask")
+    """`files` has each mask with the path after which its region is named."""
     return {
         name: read_mask(path, space, resample=resample, threshold=threshold)
-        for name, path in zip(distinct_stems(paths), paths, strict=True)
+        for name, path in zip(distinct_stems(list(files.values())), files, strict=True)
     }
 
 

@@ -62,6 +62,7 @@ def rdm(
     """Compute one subject's crossvalidated distances in each region."""
     from wuc_cli.analysis.rdm import distance_covariance, open_source, rdms_of, read_regions
     from wuc_cli.formats.outputs import Outputs, check_output
+    from wuc_cli.formats.subject_paths import Owner
     from wuc_cli.formats.tables.writing import stage_table
     from wuc_cli.job import job
     from wuc_cli.results.rdms.covariance import check_dense_size, stage_covariance
@@ -76,8 +77,8 @@ def rdm(
     if full_covariance and not save_v:
         raise InputError("--full-covariance says what --save-v writes. Add --save-v FILE.")
     with job():
-        loader = open_source(source, settings)
-        voxels = read_regions(regions, loader.space)
+        loader, owner = open_source(source, settings), Owner.of_source(source)
+        voxels = read_regions(regions, loader.space, owner)
         for path in output or ():
             check_output(path, RDM_ENDINGS)
         check_table_output(save_v)
@@ -88,7 +89,7 @@ def rdm(
         if save_v:
             n_matrices = len(voxels) if full_covariance or settings.sigma_k == "data" else 1
             check_dense_size(len(loader.first_level.conditions), save_v, n_matrices)
-        rdms = rdms_of(loader, voxels, stats or full_covariance)
+        rdms = rdms_of(loader, voxels, stats or full_covariance, owner.label)
         with Outputs() as outputs:
             if page:
                 from wuc_cli.report.pages.subject import rdm_report
