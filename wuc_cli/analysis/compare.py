@@ -51,6 +51,7 @@ def compare_rdms(
     """Score each model on each RDM and region: `rdm region model`, then a column a method.
 
     The partial WUC says whether a model explains structure, and the WUC which model is best.
+    Paths of `models` and `controls` may hold `{subject}`, for each subject's own.
     `controls` are partialled out of both sides. With `permutations`, each method also gets a
     one-sided p, in a column that ends in `_p`; a warning says where that cannot reach `alpha`.
     """
@@ -59,24 +60,27 @@ def compare_rdms(
         check_range("--alpha", alpha, 1e-9, 0.5)
         check_seed(seed)
         names = checked_methods(methods)
-        data, (own, confounds) = read_data_and_models(
+        data, (predictions, confounds) = read_data_and_models(
             rdms, [models, controls], square_model, select
         )
-        check_methods(names, own, bool(confounds.names))
+        check_methods(names, predictions, bool(confounds.names))
         floors = {}
         if permutations:
             _check_permutations(data, names, permutations)
-            floors = _report_smallest_p(data, own, permutations, seed, alpha)
-        _report_cells(data, own, names)
-        nuisance = confounds.distances if confounds.names else None
-        tables = parallel_map(
-            lambda subject: _score(subject, own, names, nuisance, permutations, seed), data.subjects
-        )
+            floors = _report_smallest_p(data, predictions, permutations, seed, alpha)
+        _report_cells(data, predictions, names)
+
+        def score(index: int) -> Array:
+            nuisance = confounds.of_subject(index).distances if confounds.names else None
+            subject, predicted = data.subjects[index], predictions.of_subject(index)
+            return _score(subject, predicted, names, nuisance, permutations, seed)
+
+        tables = parallel_map(score, range(len(data.subjects)))
         rows = [
             (subject.name, region, model, *values[:, i, j].tolist())
             for subject, values in zip(data.subjects, tables, strict=True)
             for i, region in enumerate(subject.regions)
-            for j, model in enumerate(own.names)
+            for j, model in enumerate(predictions.names)
         ]
         if undefined := sum(np.isnan(row[3:]).any() for row in rows):
             note(
@@ -89,6 +93,7 @@ def compare_rdms(
         settings = {
             "methods": names,
             "controls": list(confounds.names),
+            "personal_models": [*predictions.personal, *confounds.personal],
             "square_model": square_model,
             "n_conditions": len(data.conditions),
             "permutations": permutations,
@@ -112,6 +117,10 @@ def check_methods(methods: Sequence[str], models: Models, controlled: bool = Fal
         raise InputError("No model is given. Give at least one with --model.")
     if PCM in methods:
         check_euclidean(models, "PCM")
+    check_controls(methods, controlled)
+
+
+def check_controls(methods: Sequence[str], controlled: bool) -> None:
     unfit = [name for name in methods if name == PCM or MEASURES[name].formula]
     if controlled and unfit:
         raise InputError(
@@ -211,10 +220,17 @@ def _report_smallest_p(
     data: Data, models: Models, permutations: int, seed: int, alpha: float
 ) -> dict[str, float]:
     """Each model's smallest p, in the subject where it is largest."""
-    held = {rdms.errors[0].held.tobytes(): rdms.errors[0].held for rdms in data.subjects}
+    # Subjects who share their conditions and their models share the answer.
+    cases = {
+        (rdms.errors[0].held.tobytes(), index * bool(models.by_subject)): rdms.errors[0].held
+        for index, rdms in enumerate(data.subjects)
+    }
     floors = {
-        name: max(smallest_p(model, own, permutations, seed) for own in held.values())
-        for name, model in zip(models.names, models.distances, strict=True)
+        name: max(
+            smallest_p(models.of_subject(index).distances[row], held, permutations, seed)
+            for (_, index), held in cases.items()
+        )
+        for row, name in enumerate(models.names)
     }
     stated = {name: f"{floor:.2g} for {name}" for name, floor in floors.items()}
     note(f"The smallest p that the permutations can give is {listing(stated.values())}.")
@@ -228,7 +244,7 @@ def _report_smallest_p(
 
 
 def _report_cells(data: Data, models: Models, methods: list[str]) -> None:
-    for origin, distances in zip(models.origins, models.distances, strict=True):
+    for origin, distances in models.by_origin().items():
         if gaps := int(np.isnan(distances).sum()):
             note(f"{origin}: lacks {counted(gaps, 'cell')}, and is scored on the others.")
     for rdms in data.subjects:

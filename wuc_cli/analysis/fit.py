@@ -38,6 +38,7 @@ def fit_components(
     `wuc_cv` is the WUC of the whole sum on held-out subjects or conditions, and `contribution` is
     how much such a WUC falls without that component, when equal distances may stand in for it.
     The rows are not for a t test; `compare_group` tests a sum of `components`.
+    Their paths may hold `{subject}`, for each subject's own.
     """
     with job(threads):
         check_range("--ridge", ridge, 0, 1e6)
@@ -75,16 +76,17 @@ def fit_components(
 def check_components(models: Models, settings: FitSettings) -> None:
     if not models.names:
         raise InputError("No component is given. Give at least one with --model.")
-    shared = ~np.isnan(models.distances).any(0)
-    if not shared.all():
-        note(f"{int((~shared).sum())} cells that some component lacks are left out of the fit.")
-    vectors = models.distances[:, shared]
-    collinear = fitting.collinear_components(vectors @ vectors.T)
-    if collinear.any() and not settings.ridge:
-        raise InputError(
-            f"{listing(np.array(models.origins)[collinear])}: these components are collinear, so "
-            "their weights are not determined. Leave one out, or add --ridge."
-        )
+    for version in models.versions:
+        shared = ~np.isnan(version.distances).any(0)
+        if not shared.all():
+            note(f"{(~shared).sum()} cells that some component lacks are left out of the fit.")
+        vectors = version.distances[:, shared]
+        collinear = fitting.collinear_components(vectors @ vectors.T)
+        if collinear.any() and not settings.ridge:
+            raise InputError(
+                f"{listing(np.array(version.origins)[collinear])}: these components are collinear, "
+                "so their weights are not determined. Leave one out, or add --ridge."
+            )
 
 
 def _chosen_cv(data: Data, cv: CrossValidation) -> CrossValidation:
@@ -124,13 +126,15 @@ def _fit_region(
     fits = np.full((len(data.subjects), size, 3), np.nan)
     # Any component helps to fit the mere fact that conditions differ. So contributions are judged
     # with equal distances among the components, unless these already add up to them.
-    components = np.vstack([models.distances, np.ones(models.distances.shape[1])])
-    known = components[:, ~np.isnan(components).any(0)]
+    with_equal = [np.vstack([v.distances, np.ones(v.distances.shape[1])]) for v in models.versions]
+    complete = (components[:, ~np.isnan(components).any(0)] for components in with_equal)
+    add_up = all(fitting.collinear_components(known @ known.T)[-1] for known in complete)
     given = np.arange(size)
-    widened = given if fitting.collinear_components(known @ known.T)[-1] else np.arange(size + 1)
+    widened = given if add_up else np.arange(size + 1)
     subsets = [given, widened, *(np.delete(widened, i) for i in given if len(widened) > 1)]
     moments: dict[int, Moments] = {}
     for index, distances, errors in region_rdms(data, region):
+        components = with_equal[index if models.by_subject else 0]
         if not (own := fitting.moments_of(distances, components, errors)):
             continue
         moments[index] = own

@@ -14,7 +14,9 @@ from wuc_cli.analysis.models.matching import (
     Data,
     RdmInputs,
     gather_rdms,
+    models_of,
     named_conditions,
+    owner_of,
     read_data,
 )
 from wuc_cli.analysis.subjects import with_shared_regions
@@ -57,22 +59,24 @@ def plot_rdms(
         path, settings = Path(output), settings or GroupSettings()
         check_output(path, FIGURE_ENDINGS)
         check_choice("--kind", kind, get_args(PlotKind))
-        found = gather_rdms(models) if as_list(models) else []
+        subjects = gather_rdms(rdms)
+        found = models_of(owner_of(subjects[0]), models)
         if bool(found) != (kind == "models") and kind != "all":
             raise InputError(f"--kind {kind} {'shows no models' if found else 'needs --model'}.")
-        data = with_shared_regions(read_data(rdms, named_conditions(found), (), report=bool(found)))
+        data = with_shared_regions(
+            read_data(subjects, named_conditions(found), (), report=bool(found))
+        )
         if order:
             names = in_order(data.conditions, order)
             data = replace(data, subjects=[with_conditions(rdms, names) for rdms in data.subjects])
         shown = _chosen_regions(data, as_list(regions))
-        subjects = gather_rdms(rdms) if found else []
         group = scores = None
-        if len(subjects) > 1:
-            group = compare_group(subjects, found, settings, square_model=square_model)
+        if found and len(subjects) > 1:
+            group = compare_group(subjects, models, settings, square_model=square_model)
             group = over_all_regions(group) if settings.correction != "none" else group
         elif found:
             methods = [settings.method, "wuc-vs-equal"]
-            scores = compare_rdms(subjects, found, methods, square_model=square_model)
+            scores = compare_rdms(subjects, models, methods, square_model=square_model)
         side = panel_inches(len(data.conditions))
         bars = bar_inches(sum(len(model.regions) for model in found))
         sizes = {

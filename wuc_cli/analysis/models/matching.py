@@ -3,6 +3,8 @@
 import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +14,13 @@ from wuc_cli.analysis.bias import with_bias_marked
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.measures import MEASURES, PCM
 from wuc_cli.core.comparison.pcm import ROUNDING_EIGENVALUE, negative_share
+from wuc_cli.core.inference.subject_means import known_mean
 from wuc_cli.core.pairs import reindex_pairs
 from wuc_cli.core.results import RdmSet, positions_of, with_conditions
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.other_subjects import warn_of_other_subjects
-from wuc_cli.formats.paths import subject_of
+from wuc_cli.formats.paths import distinct_stems, stem, subject_of
+from wuc_cli.formats.subject_paths import Owner, is_personal
 from wuc_cli.record import note, warn
 from wuc_cli.results.rdms.reading import read_rdms
 from wuc_cli.results.rdms.squares import check_count
@@ -29,12 +33,34 @@ RdmInputs = Paths | RdmSet | Sequence[RdmSet | PathLike]
 
 @dataclass(frozen=True)
 class Models:
-    """(models, D) predicted squared distances over `conditions`."""
+    """(models, D) predicted squared distances over `conditions`.
+
+    Where a path held `{subject}`, `by_subject` has each subject's models, in the order of the data,
+    and `distances` is only their mean, for figures. `personal` names the models that differ.
+    """
 
     names: tuple[str, ...]
     origins: tuple[str, ...]
     conditions: tuple[str, ...]
     distances: Array
+    by_subject: tuple["Models", ...] = ()
+    personal: tuple[str, ...] = ()
+
+    def of_subject(self, index: int) -> "Models":
+        return self.by_subject[index] if self.by_subject else self
+
+    @property
+    def versions(self) -> tuple["Models", ...]:
+        """Every set of models that some subject is scored with."""
+        return self.by_subject or (self,)
+
+    def by_origin(self) -> dict[str, Array]:
+        """Every subject's models, each once, under the name that messages give it."""
+        return {
+            origin: distances
+            for models in self.versions
+            for origin, distances in zip(models.origins, models.distances, strict=True)
+        }
 
 
 def checked_methods(methods: str | Sequence[str]) -> list[str]:
@@ -48,9 +74,38 @@ def gather_rdms(inputs: RdmInputs) -> list[RdmSet]:
     items = as_list(inputs)
     if not items:
         raise InputError("No RDM file is given. Give at least one.")
+    if pattern := next(filter(is_personal, items), None):
+        raise InputError(
+            f"{pattern}: {{subject}} only works in models that meet subjects' data. Here, name one "
+            "subject's file, or write * for all."
+        )
     if not any(isinstance(item, RdmSet) for item in items):
         return read_rdms(items)
     return [rdms for i in items for rdms in ([i] if isinstance(i, RdmSet) else read_rdms(i))]
+
+
+def models_of(owner: Owner, inputs: RdmInputs) -> list[RdmSet]:
+    """One subject's models. Those whose path holds `{subject}` are named without the label."""
+    items = as_list(inputs)
+    shared = [item for item in items if not is_personal(item)]
+    return [*(gather_rdms(shared) if shared else ()), *_personal_models(owner, items)]
+
+
+def _personal_models(owner: Owner, inputs: RdmInputs) -> list[RdmSet]:
+    files = owner.files(list(filter(is_personal, as_list(inputs))), "a model")
+    return [
+        replace(model, name=name) if model.name == stem(path) else model
+        for path, name in zip(files, distinct_stems(list(files.values())), strict=True)
+        for model in read_rdms([path])
+    ]
+
+
+def owner_of(rdms: RdmSet) -> Owner:
+    """By the sub- entity of the file's name or folder, or else by the record of its making."""
+    recorded = rdms.provenance.get("settings", {}).get("subject")
+    label = subject_of((rdms.path or Path()) / rdms.name)
+    label = label or (str(recorded) if recorded else subject_of(_subject_path(rdms)))
+    return Owner(label, rdms.origin)
 
 
 @dataclass(frozen=True)
@@ -260,28 +315,62 @@ def read_data_and_models(
     rdms: RdmInputs, groups: Sequence[RdmInputs], square: bool, select: Sequence[str] = ()
 ) -> tuple[Data, list[Models]]:
     """The data, and each group of model files matched to them; an empty group has no models."""
-    read = [gather_rdms(group) if as_list(group) else [] for group in groups]
-    data = read_data(rdms, named_conditions([model for group in read for model in group]), select)
-    for group in read:
-        warn_of_borrowed_models(group, [_subject_path(subject) for subject in data.subjects])
-    return data, [
-        align_models(
-            group,
-            data.conditions,
-            file_order=data.file_order,
-            spare=data.spare,
-            square=square,
-            lenient=bool(select),
-            order_by_timing=data.order_by_timing,
+    subjects = gather_rdms(rdms)
+    paths = [[item for item in as_list(group) if not is_personal(item)] for group in groups]
+    shared = [gather_rdms(group) if group else [] for group in paths]
+    personal = [[_personal_models(owner_of(rdms), group) for rdms in subjects] for group in groups]
+    every_model = chain(*shared, *chain(*personal))
+    data = read_data(subjects, named_conditions(list(every_model)), select)
+    align = partial(
+        align_models,
+        file_order=data.file_order,
+        square=square,
+        lenient=bool(select),
+        order_by_timing=data.order_by_timing,
+    )
+    aligned = []
+    for common, individual in zip(shared, personal, strict=True):
+        warn_of_borrowed_models(common, [_subject_path(subject) for subject in data.subjects])
+        models = align(common, data.conditions, spare=data.spare)
+        if any(individual):
+            # A subject's own model need not have the conditions that the subject lacks.
+            held = (list(compress(data.conditions, rdms.errors[0].held)) for rdms in data.subjects)
+            by_subject = [
+                align(files, conditions, spare=data.spare | set(data.conditions))
+                for files, conditions in zip(individual, held, strict=True)
+            ]
+            models = _with_personal(models, by_subject)
+        aligned.append(models)
+    return data, aligned
+
+
+def _with_personal(common: Models, by_subject: list[Models]) -> Models:
+    """The `common` models, followed by each subject's own."""
+    personal, conditions, versions = by_subject[0].names, common.conditions, []
+    if twice := set(personal) & set(common.names):
+        raise InputError(
+            f"{by_subject[0].origins[0]}: without its subject's label, a model is called "
+            f"{listing(twice)}, as another one is. Rename one."
         )
-        for group in read
-    ]
+    for models in by_subject:
+        if set(models.names) != set(personal):
+            raise InputError(
+                f"{listing(models.origins, 3)}: this subject's models are {listing(models.names)}, "
+                f"but the first subject's are {listing(personal)}. Give all subjects the same ones."
+            )
+        rows = positions_of(personal, models.names)
+        cells = reindex_pairs(models.distances[rows], positions_of(conditions, models.conditions))
+        origins = (*common.origins, *(models.origins[row] for row in rows))
+        distances = np.array([*common.distances, *cells])
+        versions.append(Models((*common.names, *personal), origins, conditions, distances))
+    mean = known_mean(np.array([models.distances for models in versions]))
+    return replace(versions[0], distances=mean, by_subject=tuple(versions), personal=personal)
 
 
 def warn_of_borrowed_models(models: Sequence[RdmSet], data_paths: Sequence[Path]) -> None:
     """Warn of models that are named after one subject, and meet the data of another."""
     for path in dict.fromkeys(model.path for model in models if model.path):
-        warn_of_other_subjects(path, data_paths)
+        warn_of_other_subjects(path, data_paths, fills_in=True)
 
 
 def _subject_path(rdms: RdmSet) -> Path:
@@ -306,7 +395,7 @@ def read_models_alone(inputs: RdmInputs, square: bool) -> Models:
 
 def check_euclidean(models: Models, purpose: str) -> None:
     """Refuse models that no set of patterns has as its squared distances."""
-    for origin, distances in zip(models.origins, models.distances, strict=True):
+    for origin, distances in models.by_origin().items():
         if np.isnan(distances).any():
             raise InputError(f"{origin}: has missing cells, but {purpose} needs all. Fill them in.")
         if (share := negative_share(distances)) > ROUNDING_EIGENVALUE:

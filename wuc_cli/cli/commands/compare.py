@@ -12,10 +12,7 @@ def compare(
     rdms: o.RdmFiles,
     model: o.Models,
     method: Annotated[o.Files, o.methods_option(s.DEFAULT_METHODS)] = None,
-    control: Annotated[
-        o.Files,
-        option(o.MODELS, "Confound models to partial out of data and models.", metavar="FILE..."),
-    ] = None,
+    control: o.Controls = None,
     square_model: o.SquareModel = False,
     select: o.SelectShared = None,
     permutations: Annotated[
