@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from wuc_cli.analysis.models.matching import RdmInputs, checked_methods
@@ -14,6 +14,7 @@ from wuc_cli.errors import InputError, byte_size
 from wuc_cli.formats.numpy_files import machine_memory
 from wuc_cli.formats.outputs import Outputs, named_by_user
 from wuc_cli.formats.paths import expand
+from wuc_cli.formats.subject_paths import Owner
 from wuc_cli.job import job
 from wuc_cli.record import note
 from wuc_cli.results.maps import Maps
@@ -39,6 +40,7 @@ def run_searchlight(
     settings: RdmSettings | None = None,
     *,
     methods: str | Sequence[str] = SEARCHLIGHT_METHODS,
+    controls: RdmInputs = (),
     square_model: bool = False,
     stats: bool = False,
     save_rdms: PathLike | None = None,
@@ -48,7 +50,8 @@ def run_searchlight(
     """Maps of each model's scores, of the mean distance and of the spheres' voxel counts.
 
     The method `wuc-partial` also gives each model's map of z, which is the one to test in a group.
-    With `stats`, there is a map of the mean distance's z.
+    `controls` are partialled out of data and models. Paths of models, controls and masks may hold
+    `{subject}`. With `stats`, there is a map of the mean distance's z.
 
     `source` may also be a file from `save_rdms`, whose RDMs are then scored without `spheres`.
     `memory`, such as "2G", bounds the working set.
@@ -60,31 +63,39 @@ def run_searchlight(
             checked_methods(methods),
             expand(source.paths),
         )
+        inputs = models, controls
         if len(paths) == 1 and holds_sphere_rdms(paths[0]):
-            plain = source == Source(source.paths, select=source.select)
+            plain = source == Source(source.paths, select=source.select, subject=source.subject)
             if spheres or save_rdms or settings != RdmSettings() or not plain:
                 raise InputError(
                     f"{paths[0]}: holds finished RDMs, so options for spheres, noise and sources "
-                    "do not apply. Give only --model, --method, --select and -o."
+                    "do not apply. Give only --model, --control, --method, --select and -o."
                 )
-            return score_saved(paths[0], models, names, square_model, as_list(source.select), stats)
+            owner, select = Owner.of_source(source), as_list(source.select)
+            return score_saved(paths[0], owner, inputs, names, square_model, select, stats)
         if spheres is None:
             raise InputError("Give one of --radius, such as 9mm or 3vox, and --voxels N.")
         loader = open_source(source, settings)
-        level = loader.first_level
-        aligned = searchlight_models(
-            models,
+        level, owner = loader.first_level, Owner.of_source(source)
+        spheres = replace(
+            spheres,
+            mask=owner.file(spheres.mask, "a mask"),
+            centres=owner.file(spheres.centres, "a mask of centres"),
+        )
+        aligned, confounds = searchlight_models(
+            inputs,
             level.conditions,
             level.unselected,
             names,
             square_model,
             lenient=bool(source.select),
             origin=level.origin,
+            owner=owner,
             order_by_timing=level.order_from == "timing",
         )
         sweep = Sweep(loader, spheres, PCM in names and bool(aligned.names), stats)
         slabs = sweep.plan(_budget(memory), len(aligned.names) * (len(names) + 1))
-        builder = MapBuilder(aligned, names, len(sweep.wanted), stats)
+        builder = MapBuilder(aligned, confounds, names, len(sweep.wanted), stats)
         writer = None
         if save_rdms:
             writer = SphereRdmWriter(
@@ -97,6 +108,7 @@ def run_searchlight(
             **sweep.report(builder.mean_distances[: len(centres)]),
             "slabs": len(slabs),
             "square_model": square_model,
+            "subject": owner.label,
         }
         maps = builder.maps(sweep.map_space, centres, n_voxels, used)
         if writer:

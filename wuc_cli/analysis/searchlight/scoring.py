@@ -1,6 +1,7 @@
 """Gathering spheres' scores into maps, whether their RDMs are fresh or were saved."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,8 @@ from wuc_cli.analysis.models.matching import (
     Models,
     RdmInputs,
     align_models,
-    gather_rdms,
     is_order_by_timing,
+    models_of,
     warn_of_borrowed_models,
 )
 from wuc_cli.core.arrays import Array
@@ -24,6 +25,7 @@ from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.results import positions_of
 from wuc_cli.core.searchlight.results import SphereRdms, SphereScorer
 from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.formats.subject_paths import Owner
 from wuc_cli.output_names import MEAN_DISTANCE, MEAN_DISTANCE_Z, N_VOXELS, score_map_name
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance
@@ -37,7 +39,7 @@ from wuc_cli.threads import allowed_threads, parallel_map
 
 
 def searchlight_models(
-    inputs: RdmInputs,
+    inputs: tuple[RdmInputs, RdmInputs],
     conditions: Sequence[str],
     unselected: Sequence[str],
     methods: Sequence[str],
@@ -45,31 +47,38 @@ def searchlight_models(
     *,
     lenient: bool,
     origin: Path,
+    owner: Owner,
     order_by_timing: bool,
-) -> Models:
-    found = gather_rdms(inputs) if as_list(inputs) else []
-    warn_of_borrowed_models(found, [origin])
-    models = align_models(
-        found,
-        conditions,
-        file_order=conditions,
-        spare=unselected,
-        square=square,
-        lenient=lenient,
-        order_by_timing=order_by_timing,
+) -> tuple[Models, Models]:
+    """The models and the controls of `inputs`, over the `conditions`."""
+    read = [models_of(owner, files) for files in inputs]
+    warn_of_borrowed_models([*read[0], *read[1]], [origin])
+    models, controls = (
+        align_models(
+            rdms,
+            conditions,
+            file_order=conditions,
+            spare=unselected,
+            square=square,
+            lenient=lenient,
+            order_by_timing=order_by_timing,
+        )
+        for rdms in read
     )
-    if found:
-        check_methods(methods, models)
+    if models.names or controls.names:
+        check_methods(methods, models, bool(controls.names))
     else:
         note("With no --model, only the maps of mean distance and voxel count are made.")
-    return models
+    return models, controls
 
 
 class MapBuilder:
     """Takes the spheres' RDMs in batches, from any thread."""
 
-    def __init__(self, models: Models, methods: Sequence[str], n_spheres: int, stats: bool) -> None:
-        self._models, self._methods = models, list(methods)
+    def __init__(
+        self, models: Models, controls: Models, methods: Sequence[str], n_spheres: int, stats: bool
+    ) -> None:
+        self._models, self._controls, self._methods = models, controls, list(methods)
         self._layers = [*methods, *[PARTIAL_Z] * (PARTIAL in methods)]
         self._labels = bids_labels(models.names)
         shape = len(self._layers), n_spheres, len(models.names)
@@ -82,7 +91,12 @@ class MapBuilder:
         if self._models.names and self._scorer is None:
             z_errors = None if z_sigma_k is None else as_measured(errors, z_sigma_k)
             self._scorer = SphereScorer(
-                self._models.distances, errors, self._layers, len(self.mean_distances), z_errors
+                self._models.distances,
+                errors,
+                self._layers,
+                len(self.mean_distances),
+                z_errors,
+                self._controls.distances if self._controls.names else None,
             )
             gaps = not errors.complete or np.isnan(self._models.distances).any()
             if PARTIAL_Z in self._layers and gaps:
@@ -114,7 +128,7 @@ class MapBuilder:
             note(
                 f"{counted(int(undefined.sum()), 'sphere')} have an undefined score, which is "
                 "NaN. That happens with under 3 conditions, and for a correlation or partial WUC "
-                "where all distances are equal."
+                "where all distances are equal, and for a model that the controls explain."
             )
         values[MEAN_DISTANCE] = self.mean_distances[:count]
         values[N_VOXELS] = n_voxels.astype(np.float32)
@@ -124,12 +138,14 @@ class MapBuilder:
         labels = dict(zip(self._labels, self._models.names, strict=True))
         empty = [name for name, own in values.items() if np.isnan(own).all()]
         used = {**settings, "methods": self._methods, "models": labels, "empty_maps": empty}
+        used["controls"] = list(self._controls.names)
         return Maps(space, centres, values, provenance("searchlight", used))
 
 
 def score_saved(
     path: Path,
-    inputs: RdmInputs,
+    owner: Owner,
+    inputs: tuple[RdmInputs, RdmInputs],
     methods: Sequence[str],
     square: bool,
     select: Sequence[str],
@@ -153,7 +169,7 @@ def score_saved(
     repeat_caveats({str(path): saved.provenance})
     unselected = [*as_list(earlier.get("unselected") or ()), *dropped]
     # With --select, a model may have any further conditions, as in `wuc compare`.
-    models = searchlight_models(
+    models, controls = searchlight_models(
         inputs,
         conditions,
         unselected,
@@ -161,10 +177,11 @@ def score_saved(
         square,
         lenient=bool(select),
         origin=path,
+        owner=replace(owner, label=owner.label or earlier.get("subject")),
         order_by_timing=is_order_by_timing(earlier),
     )
     order = positions_of(conditions, saved.conditions)
-    builder = MapBuilder(models, methods, len(saved.centres), stats)
+    builder = MapBuilder(models, controls, methods, len(saved.centres), stats)
     z_sigma_k = None if saved.z_sigma_k is None else saved.z_sigma_k[np.ix_(order, order)]
     builder.use_errors(saved.errors.reindex(order), z_sigma_k)
     batches = saved.batches()

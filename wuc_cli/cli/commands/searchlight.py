@@ -17,7 +17,12 @@ def searchlight(
     settings: o.DistanceOptions,
     output: o.PrefixOutput,
     mask: Annotated[
-        Path | None, option(o.REGIONS, "The voxels that spheres may use.", metavar="FILE")
+        Path | None,
+        option(
+            o.REGIONS,
+            "The voxels that spheres may use. The path may hold {subject}.",
+            metavar="FILE",
+        ),
     ] = None,
     centres: Annotated[
         Path | None, option(o.REGIONS, "Centre spheres on these voxels only.", metavar="MASK")
@@ -34,6 +39,7 @@ def searchlight(
     memory: o.Memory = None,
     model: o.OptionalModels = None,
     method: Annotated[o.Files, o.methods_option(s.SEARCHLIGHT_METHODS)] = None,
+    control: o.Controls = None,
     square_model: o.SquareModel = False,
     stats: Annotated[
         bool,
@@ -60,12 +66,14 @@ def searchlight(
     """
     from wuc_cli.analysis.searchlight.run import run_searchlight
     from wuc_cli.formats.outputs import Outputs
+    from wuc_cli.formats.subject_paths import is_personal
     from wuc_cli.results.maps import check_prefix, likely_score_maps, stage_maps
 
     methods = method or s.SEARCHLIGHT_METHODS
     layers = [*methods, *["z"] * ("wuc-partial" in methods)]
     plain = [MEAN_DISTANCE, N_VOXELS, *[MEAN_DISTANCE_Z] * stats]
-    check_prefix(output, [*plain, *likely_score_maps(model or (), layers)])
+    shared = [path for path in model or () if not is_personal(path)]
+    check_prefix(output, [*plain, *likely_score_maps(shared, layers)])
     page = o.report_path(report, output)
     spheres = None
     if mask or centres or radius or voxels is not None or min_voxels != 1:
@@ -84,6 +92,7 @@ def searchlight(
         spheres,
         settings,
         methods=methods,
+        controls=control or (),
         square_model=square_model,
         stats=stats,
         save_rdms=save_rdms,

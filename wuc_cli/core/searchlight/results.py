@@ -31,7 +31,10 @@ class SphereRdms:
 
 
 class SphereScorer:
-    """Scores batches of spheres. `z_errors`, if given, stand in for `errors` in the z alone."""
+    """Scores batches of spheres, with the (c, D) `controls` projected out of data and models.
+
+    `z_errors`, if given, stand in for `errors` in the z alone.
+    """
 
     def __init__(
         self,
@@ -40,13 +43,15 @@ class SphereScorer:
         methods: Sequence[str],
         n_spheres: int,
         z_errors: ErrorStructure | None = None,
+        controls: Array | None = None,
     ) -> None:
+        self._controls = controls
         self._models, self._errors, self._methods = models, errors, list(methods)
         self._measures = [method for method in methods if method != PCM]
-        self._shared = Scorer(models, errors, self._measures, n_expected=n_spheres)
+        self._shared = Scorer(models, errors, self._measures, controls, n_spheres)
         self._z = None
         if z_errors and PARTIAL_Z in methods:
-            self._z = Scorer(models, z_errors, [PARTIAL_Z], n_expected=n_spheres)
+            self._z = Scorer(models, z_errors, [PARTIAL_Z], controls, n_spheres)
         for scorer in filter(None, (self._shared, self._z)):
             scorer(np.ones((1, models.shape[1])))  # builds any dense inverse once, before threads
 
@@ -56,7 +61,11 @@ class SphereScorer:
             return self._scores(self._shared, self._errors, rdms, n_voxels, slice(None))
         each = (
             self._scores(
-                Scorer(self._models, e, self._measures), e, rdms, n_voxels, slice(i, i + 1)
+                Scorer(self._models, e, self._measures, self._controls),
+                e,
+                rdms,
+                n_voxels,
+                slice(i, i + 1),
             )
             for i, e in enumerate(rdms.own_errors)
         )
