@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.analysis.compare import warn_of_data
+from wuc_cli.analysis.compare import check_controls, warn_of_data
 from wuc_cli.analysis.fit import check_components
 from wuc_cli.analysis.group.tables import (
     FITTED,
@@ -60,6 +60,7 @@ def compare_group(
     settings: GroupSettings | None = None,
     *,
     components: RdmInputs = (),
+    controls: RdmInputs = (),
     ridge: float = 0.0,
     allow_negative: bool = False,
     square_model: bool = False,
@@ -77,17 +78,18 @@ def compare_group(
         settings = replace(settings, method=checked_methods(settings.method)[0])
         check_range("--ridge", ridge, 0, 1e6)
         fit = FitSettings(ridge, allow_negative)
-        data, (fixed, parts) = read_data_and_models(
-            rdms, [models, components], square_model, select
+        data, (fixed, parts, confounds) = read_data_and_models(
+            rdms, [models, components, controls], square_model, select
         )
         _check(data, fixed, parts, settings, fit)
+        check_controls([settings.method], bool(confounds.names))
         data = with_shared_regions(data)
         _report_gaps(data, fixed, parts)
         warn_of_data(data, [settings.method, PARTIAL])
         with Progress("Testing regions", len(data.regions)) as progress:
 
             def test(region: str) -> RegionRows:
-                rows = region_rows(data, region, fixed, parts, settings, fit)
+                rows = region_rows(data, region, fixed, parts, confounds, settings, fit)
                 progress.advance()
                 return rows
 
@@ -103,6 +105,8 @@ def compare_group(
             "subjects": [subject.name for subject in data.subjects],
             "n_conditions": len(data.conditions),
             "components": parts.names,
+            "controls": list(confounds.names),
+            "personal_models": [*fixed.personal, *parts.personal, *confounds.personal],
             "square_model": square_model,
             "degenerate_draws": degenerate,
             "underpowered": underpowered,

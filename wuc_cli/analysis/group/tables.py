@@ -9,6 +9,7 @@ import numpy as np
 
 from wuc_cli.analysis.models.matching import Data, Models
 from wuc_cli.analysis.subjects import region_rdms
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.fitting import FitSettings
 from wuc_cli.core.comparison.measures import MEASURES
 from wuc_cli.core.inference.contrasts import Contrasts, estimate_contrasts
@@ -43,7 +44,13 @@ class RegionRows:
 
 
 def region_rows(
-    data: Data, region: str, fixed: Models, parts: Models, settings: GroupSettings, fit: FitSettings
+    data: Data,
+    region: str,
+    fixed: Models,
+    parts: Models,
+    controls: Models,
+    settings: GroupSettings,
+    fit: FitSettings,
 ) -> RegionRows:
     names = [*fixed.names, *[FITTED] * bool(parts.names)]
     pairs = list(combinations(range(len(names)), 2))
@@ -56,13 +63,20 @@ def region_rows(
         return RegionRows(model_rows, pair_rows, [])
     members, distances, errors = zip(*found, strict=True)
     n_pairs = count_pairs(len(data.conditions))
+
+    def stacked(models: Models) -> Array:
+        if models.by_subject:
+            return np.array([models.by_subject[member].distances for member in members])
+        return models.distances.reshape(-1, n_pairs)
+
     panel = Panel(
         np.array(distances),
         interned(errors),
-        fixed.distances.reshape(-1, n_pairs),
-        parts.distances.reshape(-1, n_pairs),
+        stacked(fixed),
+        stacked(parts),
         MEASURES[settings.method],
         fit,
+        stacked(controls),
     )
     everyone = np.ones((1, len(members)))
     scores = panel.scores(everyone)[0]

@@ -44,6 +44,8 @@ class Panel:
 
     The scores' columns are the models, then the fitted sum of the `components` if there are any;
     the same again under the partial WUC; equal distances; and the lower noise ceiling.
+    The (c, D) `controls` are projected out of all. Models, components and controls may each have a
+    leading axis of S, where subjects have their own.
     """
 
     data: Array
@@ -52,54 +54,78 @@ class Panel:
     components: Array
     measure: Measure
     fit: FitSettings
+    controls: Array | None = None
+
+    @property
+    def n_models(self) -> int:
+        return int(self.models.shape[-2])
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The numbers of subjects and of conditions."""
+        return len(self.data), self.errors[0].n_conditions
 
     def partial_column(self, column: int) -> int:
-        return column + len(self.models) + bool(len(self.components))
+        return column + self.n_models + bool(self.components.size)
+
+    def _predictions(self, subject: int) -> list[Array]:
+        """The models, components and controls that this subject meets, each (n, D)."""
+        controls = self.data[:0] if self.controls is None else self.controls
+        return [
+            part[subject] if part.ndim == 3 else part
+            for part in (self.models, self.components, controls)
+        ]
 
     @property
     def fitted_columns(self) -> dict[int, list[Moments | None]]:
         """The columns of the fitted sum, each with every subject's moments."""
-        if not len(self.components):
+        if not self.components.size:
             return {}
         subjects = [self._subjects.get(index) for index in range(len(self.data))]
         return {
-            len(self.models): [s.main.moments if s else None for s in subjects],
-            self.partial_column(len(self.models)): [
+            self.n_models: [s.main.moments if s else None for s in subjects],
+            self.partial_column(self.n_models): [
                 s.partial.moments if s else None for s in subjects
             ],
         }
 
     @cached_property
     def _subjects(self) -> dict[int, _Subject]:
-        shared = ~np.isnan(self.models).any(0) & ~np.isnan(self.components).any(0)
-        groups: dict[tuple[ErrorStructure, bytes], list[int]] = {}
+        parts = self.models, self.components, self.controls
+        personal = any(part is not None and part.ndim == 3 for part in parts)
+        groups: dict[tuple[ErrorStructure, bytes, int], list[int]] = {}
         for index, (row, errors) in enumerate(zip(self.data, self.errors, strict=True)):
-            cells = shared & errors.estimable & ~np.isnan(row)
+            if personal or not index:
+                predicted = ~np.isnan(np.vstack(self._predictions(index))).any(0)
+            cells = predicted & errors.estimable & ~np.isnan(row)
             if cells.sum() >= 2:
-                groups.setdefault((errors, cells.tobytes()), []).append(index)
+                groups.setdefault((errors, cells.tobytes(), index * personal), []).append(index)
         subjects: dict[int, _Subject] = {}
-        for (errors, cells), rows in groups.items():
-            found = self._score(rows, Whitener(errors, np.frombuffer(cells, bool)))
+        for (errors, cells, _), rows in groups.items():
+            scored = self._score(rows, Whitener(errors, np.frombuffer(cells, bool)))
             subjects.update(
-                (row, each) for row, each in zip(rows, found, strict=True) if each.main.size
+                (row, subject)
+                for row, subject in zip(rows, scored, strict=True)
+                if subject.main.size
             )
         return dict(sorted(subjects.items()))
 
     def _score(self, rows: list[int], whitener: Whitener) -> list[_Subject]:
+        """The vectors are stacked as data, models, equal distances, controls and components."""
         cells, measure = whitener.cells, self.measure
-        fixed = np.vstack([self.models[:, cells], np.ones(cells.sum())])
-        stacked = np.vstack(
-            [unit_scale(self.data[rows][:, cells]), unit_scale(fixed), self.components[:, cells]]
-        )
+        models, components, controls = (part[:, cells] for part in self._predictions(rows[0]))
+        fixed = np.vstack([models, np.ones(cells.sum()), controls])
+        stacked = np.vstack([unit_scale(self.data[rows][:, cells]), unit_scale(fixed), components])
+        first, end = len(rows) + len(models), len(rows) + len(fixed)
         whitened = vectors = MetricVectors.of(stacked, whitener.solve)
-        equal = whitened[[len(rows) + len(self.models)]]
+        equal = whitened[[first]]
         yardstick = equal
         if (measure.prepare, measure.whitening) != (MEASURES[PARTIAL].prepare, "own"):
             vectors = MetricVectors.of(measure.prepare(stacked), measure.metric(whitener))
             yardstick = MetricVectors.of(equal.values, measure.metric(whitener))
-        nuisance = equal[: int(measure.beyond_equal)]
+        nuisance = vectors[first + (not measure.beyond_equal) : end]
         main = self._scored(vectors, nuisance, len(rows), measure, yardstick)
-        partial = self._scored(whitened, equal, len(rows), MEASURES[PARTIAL], equal)
+        partial = self._scored(whitened, whitened[first:end], len(rows), MEASURES[PARTIAL], equal)
         return [_Subject(whitener, *both) for both in zip(main, partial, strict=True)]
 
     def _scored(
@@ -111,8 +137,11 @@ class Panel:
         yardstick: MetricVectors,
     ) -> list[_Scored]:
         """The `yardstick`'s length takes the scale of Σ_K and the count of cells out of sizes."""
-        vectors, first_part = vectors.without(nuisance), n_subjects + len(self.models) + 1
-        data, models = vectors[:n_subjects], vectors[n_subjects:first_part]
+        vectors, first_part = (
+            vectors.without(nuisance),
+            len(vectors.values) - self.components.shape[-2],
+        )
+        data, models = vectors[:n_subjects], vectors[n_subjects : n_subjects + self.n_models + 1]
         formula, parts = measure.formula, vectors[first_part:]
         scores = formula(data.values, models.values) if formula else data.cosines(models)
         gram, products = parts.values @ parts.solved.T, data.values @ parts.solved.T
@@ -169,7 +198,13 @@ class Panel:
 
     def scores(self, weights: Array) -> Array:
         """(B, S, columns) for (B, S) counts of how often each subject is drawn."""
-        n_models, first_partial = len(self.models), self.partial_column(0)
+        scores = self.model_scores(weights)
+        scores[..., LOWER_CEILING] = self.ceiling(weights, leave_out=True)
+        return scores
+
+    def model_scores(self, weights: Array) -> Array:
+        """As `scores`, with NaN for the ceiling."""
+        n_models, first_partial = self.n_models, self.partial_column(0)
         scores = np.full((*weights.shape, 2 * first_partial + 2), np.nan)
         for index, subject in self._subjects.items():
             scores[:, index, [*range(n_models), EQUAL]] = subject.main.scores
@@ -180,7 +215,6 @@ class Panel:
                 batch[rows, column] = scores_over_subjects(
                     list(filter(None, moments)), self.fit, counts
                 )
-        scores[..., LOWER_CEILING] = self.ceiling(weights, leave_out=True)
         return scores
 
     @cached_property
@@ -201,6 +235,7 @@ class Panel:
             errors=[errors[old] for old in self.errors],
             models=reindex_pairs(self.models, conditions),
             components=reindex_pairs(self.components, conditions),
+            controls=None if self.controls is None else reindex_pairs(self.controls, conditions),
         )
 
 
