@@ -10,11 +10,11 @@ from tests.support.studies import AFFINE, load, smooth_noise
 from wuc_cli.errors import InputError
 from wuc_cli.record import Record, provenance, recording
 from wuc_cli.sources.alignment.mean_images import MeanImage, check_alignment
-from wuc_cli.spaces.volume import Grid
+from wuc_cli.spaces.volume import VolumeSpace
 
 
 def warnings_on(*volumes, assume_aligned=True):
-    grid = Grid(volumes[0].shape, AFFINE)
+    grid = VolumeSpace(volumes[0].shape, AFFINE)
     images = [MeanImage(f"run {n}", grid, v.ravel("F")) for n, v in enumerate(volumes, 1)]
     with recording(Record(silent=True)):
         check_alignment(images, assume_aligned)
