@@ -1,4 +1,4 @@
-"""`wuc glm`: a first level from preprocessed BOLD, fitted run by run through nilearn."""
+"""`wuc glm`: a first level from preprocessed BOLD, fitted run by run."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -7,11 +7,11 @@ from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
-from nilearn.glm.first_level import run_glm
 
 from wuc_cli.analysis.glm.design import RunDesign, build_design
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.covariance.design import design_rank
+from wuc_cli.core.glm.autoregression import LinearModel
+from wuc_cli.core.glm.run_fit import fit_series
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.bids_inheritance import inherited_among, raw_root_of
@@ -36,9 +36,8 @@ from wuc_cli.sources.bold.tables import RunFiles
 from wuc_cli.sources.condition_order import in_order
 from wuc_cli.sources.folder_writing import FittedRun, SourceFolder, check_source_folder
 from wuc_cli.spaces.space import Space
-from wuc_cli.threads import parallel_map
 
-_BLOCK_VOXELS = 20_000
+_SAMPLE_VOXELS = 2000
 
 
 def fit_glm(
@@ -118,18 +117,18 @@ def fit_runs(
     with Outputs() as outputs, Progress("Fitting runs", len(images)) as progress:
         writer, first_mean = SourceFolder(outputs, folder, space), None
         for label, image, design in zip(labels, images, designs, strict=True):
-            series, usable = _read_series(
+            series, means, usable = _read_series(
                 image, design, space.channels_in(image.space, voxels), settings
             )
             if masks and not usable.all():
                 n_empty = counted(int((~usable).sum()), "voxel")
                 note(f"{image.path}: {n_empty} without signal left out.")
             mean = MeanImage(str(image.path), space, np.full(space.size, np.nan, np.float32))
-            mean.values[voxels[usable]] = series.mean(0)[usable]
+            mean.values[voxels[usable]] = means
             if first_mean:
                 check_alignment([first_mean, mean], assume_aligned)
             first_mean = first_mean or mean
-            writer.add(_fit_run(label, series, usable, voxels, design, settings))
+            writer.add(_fit_run(label, series, means, voxels[usable], design, settings))
             del series  # before the next run is read
             progress.advance()
         settings_used = {
@@ -155,8 +154,8 @@ def _voxels_to_fit(space: Space, masks: list[Path], resample: bool) -> Array:
 
 def _read_series(
     image: Image, design: RunDesign, voxels: Array, settings: GlmSettings
-) -> tuple[Array, Array]:
-    """The steady volumes' values, and which voxels can be fitted."""
+) -> tuple[Array, Array, Array]:
+    """The steady volumes' (T, P) values and their means where they can be fitted, and where."""
     check_fits(12 * len(voxels) * image.count, str(image.path), "Give a --mask.")
     series, blank = image.read(np.flatnonzero(design.steady).tolist(), voxels)
     if blank.any():
@@ -164,11 +163,14 @@ def _read_series(
             f"{image.path}: {counted(int(blank.sum()), 'volume')} are all zero or NaN. "
             "Give the series as it was before scrubbing."
         )
-    usable = np.isfinite(series).all(0) & (series != series[0]).any(0)
-    series[:, ~usable] = 0
-    if settings.scaling == "percent" and usable.any():
+    with np.errstate(all="ignore"):
         means = series.mean(0, dtype=float)
-        if np.quantile(means[usable] / series.std(0)[usable], 0.9) < 1:
+    usable = series[0] != series[-1]  # settles nearly every voxel without a full pass
+    usable[~usable] = (series.compress(~usable, axis=1) != series[0, ~usable]).any(0)
+    usable &= np.isfinite(means)
+    if settings.scaling == "percent" and usable.any():
+        sample = np.flatnonzero(usable)[:: 1 + usable.sum() // _SAMPLE_VOXELS]
+        if np.quantile(means[sample] / series[:, sample].std(0, dtype=float), 0.9) < 1:
             raise InputError(
                 f"{image.path}: its voxels' means are near 0, so they cannot be scaled to percent. "
                 "Use --scaling none."
@@ -178,49 +180,26 @@ def _read_series(
         raise InputError(
             f"{image.path}: no voxel varies. Check that the mask lies within the data."
         )
-    return series, usable
+    return series if usable.all() else series.compress(usable, axis=1), means[usable], usable
 
 
 def _fit_run(
-    label: str,
-    series: Array,
-    usable: Array,
-    voxels: Array,
-    design: RunDesign,
-    settings: GlmSettings,
+    label: str, series: Array, means: Array, voxels: Array, design: RunDesign, settings: GlmSettings
 ) -> FittedRun:
     size = len(design.conditions)
-    # An orthonormal basis of the nuisance columns fits the same, and has full rank.
-    nuisance = design.matrix[:, size:]
-    lengths = np.maximum(np.linalg.norm(nuisance, axis=0), 1e-300)
-    basis = np.linalg.svd(nuisance / lengths, full_matrices=False)[0][:, : design_rank(nuisance)]
-    matrix = np.hstack([design.matrix[:, :size], basis])
-
-    def fit_block(columns: Array) -> tuple[Array, Array, Array]:
-        block = series[:, columns].astype(float)
-        if settings.scaling == "percent":
-            block = 100 * (block / block.mean(0) - 1)
-        groups, results = run_glm(block, matrix, noise_model=settings.noise_model)
-        betas, residuals = np.empty((size, len(columns))), np.empty(block.shape, np.float32)
-        covariance = np.zeros((size, size))
-        for group, result in results.items():
-            members = groups == group
-            betas[:, members] = result.theta[:size]
-            # Its plain `residuals` still hold signal under AR(1).
-            residuals[:, members] = result.whitened_residuals
-            covariance += members.sum() * result.cov[:size, :size]
-        return betas, residuals, covariance
-
-    columns = np.flatnonzero(usable)
-    blocks = np.array_split(columns, 1 + len(columns) // _BLOCK_VOXELS)
-    betas, residuals, covariances = zip(*parallel_map(fit_block, blocks), strict=True)
+    model = LinearModel(
+        design.matrix[:, :size],
+        design.matrix[:, size:],
+        autoregressive=settings.noise_model == "ar1",
+    )
+    estimates = fit_series(model, series, means if settings.scaling == "percent" else None)
     return FittedRun(
         label=label,
-        voxels=voxels[usable],
+        voxels=voxels,
         conditions=design.conditions,
-        betas=np.hstack(betas),
-        sigma_k=np.sum(covariances, 0) / len(columns),
-        residuals=np.hstack(residuals),
-        dof=matrix.shape[0] - matrix.shape[1],
+        betas=estimates.betas,
+        sigma_k=estimates.covariance,
+        residuals=estimates.residuals,
+        dof=model.dof,
         design=Table((*design.conditions, *design.nuisance), design.matrix.tolist()),
     )
