@@ -18,6 +18,7 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.metric_vectors import MetricVectors
+from wuc_cli.core.covariance.trial_errors import TrialErrors
 from wuc_cli.core.covariance.whitener import Whitener
 from wuc_cli.core.normal_scores import normal_score, without_skew
 from wuc_cli.core.pairs import conditions_of, moment_to_distances, pairs_within, to_laplacian
@@ -39,7 +40,8 @@ def partial_z(
     if k < 3:
         return scores
     errors = whitener.errors
-    if errors.complete or errors.precision_weighted or errors.present.size > _MOST_BETAS:
+    n_betas = errors.present.sum() if isinstance(errors, TrialErrors) else errors.present.size
+    if errors.complete or errors.precision_weighted or n_betas > _MOST_BETAS:
         model_cubes = _traceless_cubes(models.solved, whitener, k)
     else:
         model_cubes = _exact_cubes(whitener, models.solved.tobytes(), k)
@@ -68,11 +70,15 @@ def _skewness(weights: Array, whitener: Whitener) -> float:
     The block of W for runs m ≠ n is the Laplacian of the weights that both hold, times Σ_K of n.
     """
     errors, shares = whitener.errors, np.zeros(len(whitener.cells))
-    shares[whitener.cells] = weights / errors.products_per_pair[whitener.cells]
-    held, others = pairs_within(errors.present), 1 - np.eye(errors.n_runs)[..., None]
-    sigma_k = np.array([errors.sigma_k_of(run) for run in range(errors.n_runs)])
-    blocks = to_laplacian(shares * held[:, None] * held * others) @ sigma_k
-    form = blocks.swapaxes(1, 2).reshape(errors.present.size, -1)
+    if isinstance(errors, TrialErrors):
+        shares[whitener.cells] = weights
+        form = errors.quadratic_form(to_laplacian(shares))
+    else:
+        shares[whitener.cells] = weights / errors.products_per_pair[whitener.cells]
+        held, others = pairs_within(errors.present), 1 - np.eye(errors.n_runs)[..., None]
+        sigma_k = np.array([errors.sigma_k_of(run) for run in range(errors.n_runs)])
+        blocks = to_laplacian(shares * held[:, None] * held * others) @ sigma_k
+        form = blocks.swapaxes(1, 2).reshape(errors.present.size, -1)
     squared = form @ form
     return float(np.vdot(squared, form.T) / np.trace(squared) ** 1.5) if weights.any() else 0.0
 

@@ -121,6 +121,16 @@ class ErrorStructure:
         return bool(error.max(initial=0) <= AVERAGING_TOLERANCE)
 
     @property
+    def solves_directly(self) -> bool:
+        """Whether V⁻¹·x needs neither iteration nor a dense matrix."""
+        return self.averaged
+
+    @property
+    def exchangeable(self) -> Array:
+        """(K,) a label for each set of conditions that a permutation test may shuffle, else −1."""
+        return np.where(self.held, 0, -1)
+
+    @property
     def precision_weighted(self) -> bool:
         return self.weighting == "precision" and not self.averaged
 

@@ -12,6 +12,7 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.conjugate_gradients import conjugate_gradients
 from wuc_cli.core.covariance.contrast_precision import ContrastPrecision
 from wuc_cli.core.covariance.error_structure import ErrorStructure, subset_whitener
+from wuc_cli.core.covariance.trial_errors import TrialErrors
 from wuc_cli.core.pairs import (
     between_pairs,
     moment_to_distances,
@@ -194,4 +195,8 @@ class PrecisionWeighted(NullCovariance):
 
 @lru_cache(maxsize=4)
 def null_covariance(errors: ErrorStructure) -> NullCovariance:
+    if isinstance(errors, TrialErrors):
+        from wuc_cli.core.covariance.trial_covariance import TrialCovariance  # a subclass
+
+        return TrialCovariance(errors)
     return PrecisionWeighted(errors) if errors.precision_weighted else NullCovariance(errors)

@@ -37,13 +37,14 @@ class Whitener:
         self._among_touched = self.cells[pairs_within(self._touched)]
         self._gaps = np.flatnonzero(~self._among_touched)
         self._closed_form = errors.averaged and len(self._gaps) <= _MAX_GAPS
+        self._iterates = not (self._closed_form if errors.averaged else errors.solves_directly)
 
     def solve(self, vectors: Array) -> Array:
         """V⁻¹·x for each x in (…, cells)."""
         rows = vectors.reshape(-1, vectors.shape[-1])
         n_rows = max(len(rows), self._n_expected)
         small_and_many = rows.shape[1] <= min(_SMALL_DENSE, n_rows)
-        if small_and_many or (not self._closed_form and dense_pays(len(self.cells), n_rows)):
+        if small_and_many or (self._iterates and dense_pays(len(self.cells), n_rows)):
             return vectors @ self._dense_inverse
         return self._solve_in_batches(rows).reshape(vectors.shape)
 
