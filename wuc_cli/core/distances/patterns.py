@@ -9,7 +9,7 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.run_deviations import fit_runs, other_runs
 
-NoiseOrigin = Literal["none", "residuals", "variance images", "repeats", "other runs"]
+NoiseOrigin = Literal["none", "residuals", "variance images", "repeats", "other runs", "trials"]
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,10 @@ class VoxelNoise:
 
 @dataclass(frozen=True)
 class Patterns:
-    """`betas` are (M, K, P), 0 for a condition that a run lacks."""
+    """`betas` are (M, K, P), 0 for a condition that a run lacks.
+
+    With `TrialErrors` they are (1, stacked rows, P), and with `MeanErrors` (1, K, P).
+    """
 
     betas: Array
     errors: ErrorStructure

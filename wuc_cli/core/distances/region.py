@@ -10,7 +10,10 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.pcm import sufficient_statistics
 from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.mean_errors import MeanErrors
 from wuc_cli.core.covariance.sigma_k_from_data import errors_from_data
+from wuc_cli.core.covariance.trial_errors import TrialErrors
+from wuc_cli.core.distances.correlation import region_correlations
 from wuc_cli.core.distances.crossnobis import (
     centre_runs,
     combine_runs,
@@ -21,6 +24,7 @@ from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
 from wuc_cli.core.distances.prewhitening import Prewhitened, prewhiten, scale_by_variance
 from wuc_cli.core.distances.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.core.distances.standard_errors import RunSamples
+from wuc_cli.core.distances.trial_pairs import paired_trial_distances
 from wuc_cli.settings import SIGMA_K_KEYWORDS, RdmSettings
 
 
@@ -82,6 +86,10 @@ def estimate_region(
     patterns: Patterns, settings: RdmSettings, stats: bool = False
 ) -> RegionEstimate:
     """One region's distances. Raises `numpy.linalg.LinAlgError` where Σ̃ or Σ_K is singular."""
+    if isinstance(patterns.errors, MeanErrors):
+        return _correlations(patterns, settings)
+    if isinstance(patterns.errors, TrialErrors):
+        return _paired_trials(patterns, patterns.errors, settings)
     betas = centre_runs(patterns.betas, patterns.errors.present)
     if settings.remove_mean:
         betas -= betas.mean(-1, keepdims=True)
@@ -113,6 +121,25 @@ def estimate_region(
     if samples:
         estimate.arrays.update(samples.statistics(estimate_by, measured))
     return replace(estimate, misfit=misfit)
+
+
+def _correlations(patterns: Patterns, settings: RdmSettings) -> RegionEstimate:
+    distances, weight = region_correlations(patterns.betas[0], patterns.noise, settings.remove_mean)
+    distances[~patterns.errors.estimable] = np.nan
+    if np.isnan(distances).all():
+        raise np.linalg.LinAlgError("no pattern varies over three voxels")
+    return RegionEstimate(distances, patterns.errors, {"shrinkage": weight})
+
+
+def _paired_trials(
+    patterns: Patterns, errors: TrialErrors, settings: RdmSettings
+) -> RegionEstimate:
+    rows = patterns.betas[0]
+    if settings.remove_mean:
+        rows = rows - rows.mean(-1, keepdims=True)
+    whitened = _prewhitened(rows, patterns.noise)
+    distances = paired_trial_distances(whitened.patterns, errors)
+    return RegionEstimate(distances, errors, {"shrinkage": whitened.shrinkage})
 
 
 def _products_by_run_pair(
