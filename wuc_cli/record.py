@@ -12,7 +12,7 @@ from typing import Any
 
 from wuc_cli.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that can be read; a file has the lowest that can hold it
 _LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "numba")
 
 logger = logging.getLogger("wuc_cli")
@@ -77,7 +77,7 @@ def provenance(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
     record = current_record()
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
         "kind": kind,
         "command": record.command,
         "versions": {"wuc": __version__, "python": platform.python_version(), **loaded},

@@ -20,6 +20,7 @@ from wuc_cli.errors import InputError, byte_size, reading
 from wuc_cli.formats.numpy_files import as_names, npy_header, npz_keys, read_npz
 from wuc_cli.formats.outputs import Outputs, check_output, npz_provenance, writing
 from wuc_cli.formats.paths import ending
+from wuc_cli.results.rdms.other_errors import check_described, with_format
 from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.results.rdms.stored import CURE, error_arrays, stored_errors, stored_provenance
 from wuc_cli.spaces.space import Space
@@ -91,7 +92,7 @@ class SphereRdmWriter:
             "sigma_k": errors.sigma_k,
             **error_arrays(errors),
             **({} if z_sigma_k is None else {"z_sigma_k": z_sigma_k}),
-            **npz_provenance({**provenance, "kind": KIND}),
+            **npz_provenance(with_format({**provenance, "kind": KIND}, errors)),
         }
         with outputs.open(self._path) as file, zipfile.ZipFile(file, "w") as archive:
             for key, values in arrays.items():
@@ -119,6 +120,7 @@ class SavedSpheres:
             self.conditions = tuple(as_names(arrays["conditions"]))
             check_count(len(self.conditions), path)
             self.errors = stored_errors(arrays, arrays["sigma_k"], len(self.conditions))
+            check_described(self.errors, self.provenance.get("settings", {}))
             self.z_sigma_k = None
             if "z_sigma_k" in arrays:
                 self.z_sigma_k = stored_errors(

@@ -17,6 +17,7 @@ from wuc_cli.errors import InputError, reading
 from wuc_cli.formats.numpy_files import as_names
 from wuc_cli.formats.tables.reading import unique_names
 from wuc_cli.record import FORMAT_VERSION
+from wuc_cli.results.rdms.other_errors import check_described, other_error_arrays, with_other_errors
 from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.settings import Estimator, Weighting
 
@@ -37,6 +38,7 @@ def error_arrays(errors: ErrorStructure) -> dict[str, Array]:
         "present": errors.present,
         "estimator": np.array(errors.estimator),
         "weighting": np.array(errors.weighting),
+        **other_error_arrays(errors),
     }
     if len(errors.run_sigma_k) > 1:
         diagonals = np.einsum("mkk->mk", errors.run_sigma_k)
@@ -116,7 +118,7 @@ def stored_errors(arrays: Mapping[str, Any], sigma_k: Any, size: int) -> ErrorSt
             is_valid_sigma_k(matrix) and (is_symmetric(matrix) or np.allclose(matrix, matrix.T))
         ):
             raise ValueError("sigma_k is not a covariance matrix")
-    return ErrorStructure(run_sigma_k, present, estimator, weighting)
+    return with_other_errors(arrays, ErrorStructure(run_sigma_k, present, estimator, weighting))
 
 
 def rdms_from_stored(
@@ -134,6 +136,7 @@ def rdms_from_stored(
             errors = tuple(stored_errors(arrays, each, size) for each in sigma_k)
         else:
             errors = (stored_errors(arrays, sigma_k, size),) * len(regions)
+        check_described(errors[0], provenance.get("settings", {}))
         return RdmSet(
             name=name,
             conditions=conditions,

@@ -16,6 +16,7 @@ from wuc_cli.formats.outputs import Outputs, check_output, json_text, named_by_u
 from wuc_cli.formats.paths import ending, sidecar_of
 from wuc_cli.formats.tables.writing import RESULT_ENDINGS, square_table, stage_table
 from wuc_cli.record import provenance
+from wuc_cli.results.rdms.other_errors import with_format
 from wuc_cli.results.rdms.stored import fingerprint, stored_arrays
 from wuc_cli.settings import PathLike
 
@@ -80,6 +81,8 @@ def _hdf5_bytes(rdms: RdmSet, record: dict[str, Any]) -> bytes:
         root["dissimilarities"] = rdms.distances
         unbiased = rdms.errors[0].estimator == "unbiased" and record["kind"] == "rdm"
         measure = "crossnobis" if unbiased else "squared euclidean"
+        if record["settings"].get("distance") == "correlation":
+            measure = "correlation"
         root.attrs["dissimilarity_measure"] = record["settings"].get("stated_measure", measure)
         root.attrs["wuc"] = json_text(_sidecar(rdms, record))
         root.create_group("descriptors")["sigma_k"] = rdms.sigma_k
@@ -94,7 +97,7 @@ def stage_rdms(
     record = rdms.provenance
     if "kind" not in record:  # read from another tool's file
         record = provenance("rdm", record.get("settings", {}))
-    sidecars = set()
+    record, sidecars = with_format(record, rdms.errors[0]), set()
     for path in paths:
         check_output(path, RDM_ENDINGS)
         if ending(path) == ".npz":
