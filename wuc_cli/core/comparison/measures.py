@@ -31,6 +31,8 @@ class Measure:
 
     `above_equal` subtracts the cosine of equal distances, and `beyond_equal` projects them out of
     both sides. `for_biased` marks the measures that the paper pairs with biased distances.
+    `on_moments` marks formulas that need all pairs of their conditions, and `is_distance` those
+    that are lower for a better model, and in the RDMs' units.
     """
 
     title: str
@@ -40,10 +42,17 @@ class Measure:
     above_equal: bool = False
     beyond_equal: bool = False
     for_biased: bool = True
+    on_moments: bool = False
+    is_distance: bool = False
 
     @property
     def is_centred(self) -> bool:
         return self.prepare is _CENTRE
+
+    @property
+    def is_correlation(self) -> bool:
+        """Whether it ignores what is added to all distances alike."""
+        return self.prepare is not _as_is or self.beyond_equal
 
     @property
     def is_linear(self) -> bool:
@@ -72,6 +81,20 @@ MEASURES = {
     "tau-a": Measure("Kendall's τa", _CENTRED_RANKS, formula=_formula("tau_a")),
     "tau-b": Measure("Kendall's τb", _CENTRED_RANKS, formula=_formula("tau_b")),
     "cka": Measure("linear CKA", whitening="identity"),
+    "bures": Measure(
+        "Bures similarity", formula=_formula("bures_similarity", "geometry"), on_moments=True
+    ),
+    "bures-metric": Measure(
+        "squared Bures metric",
+        formula=_formula("bures_metric", "geometry"),
+        on_moments=True,
+        is_distance=True,
+    ),
+    "neg-riem-dist": Measure(
+        "negative Riemannian distance",
+        formula=_formula("negative_riemannian", "geometry"),
+        on_moments=True,
+    ),
 }
 PARTIAL = "wuc-partial"
 PARTIAL_Z = "z"  # no method of its own: it comes with the partial WUC where maps are made

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from wuc_cli.core.arrays import Array
+from wuc_cli.core.comparison.geometry import has_all_pairs
 from wuc_cli.core.comparison.inner_products import InnerProducts
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PARTIAL_Z, Measure
 from wuc_cli.core.comparison.metric_vectors import MetricVectors
@@ -121,7 +122,13 @@ class Scorer:
                     self._whiteners[key],
                 )
                 for layer, method in zip(scores, self._methods, strict=True):
-                    layer[np.ix_(rows, columns)] = comparison.scores(method)
+                    measure = MEASURES.get(method)
+                    if not (measure and measure.on_moments and measure.formula):
+                        layer[np.ix_(rows, columns)] = comparison.scores(method)
+                    elif has_all_pairs(cells):
+                        layer[np.ix_(rows, columns)] = measure.formula(
+                            _part(data, rows, cells), _part(self._models, columns, cells)
+                        )
         return scores
 
 
