@@ -15,6 +15,9 @@ Paths = PathLike | Iterable[PathLike]
 Noise = Literal["auto", "multivariate", "univariate", "none"]
 Estimator = Literal["unbiased", "biased"]
 Weighting = Literal["equal", "precision"]
+Distance = Literal["crossnobis", "correlation"]
+Pairing = Literal["runs", "trials"]
+FeatureDistance = Literal["squared-euclidean", "crossnobis", "correlation", "cosine"]
 Transform = Literal["sqrt"]
 NoiseModel = Literal["ar1", "ols"]
 Hrf = Literal["spm", "glover"]
@@ -33,10 +36,21 @@ SIGMA_K_KEYWORDS = ("auto", "design", "identity", "data")
 DEFAULT_SHRINKAGE = 0.4
 DEFAULT_METHODS = ("wuc", "whitened-pearson", "wuc-vs-equal", "wuc-partial")
 SEARCHLIGHT_METHODS = ("wuc", "wuc-vs-equal", "wuc-partial")
+CORRELATION_METHOD = "spearman"  # the default for correlation distances
 PAPER_METHODS = ("pearson", "whitened-pearson", "cosine", "wuc", "pcm")
 MAX_RESAMPLES = 1_000_000
 MAX_SPHERE_VOXELS = 5000
 _RADIUS = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(mm|vox|voxels?)\s*", re.IGNORECASE)
+
+
+class UnchosenMethod(str):
+    """A default that reads as its name, but gives way to `CORRELATION_METHOD` if that applies."""
+
+    def __repr__(self) -> str:
+        return f"{str(self)!r} by default"
+
+
+GROUP_METHOD = UnchosenMethod("wuc")
 
 
 def check_choice(option: str, value: Any, choices: Sequence[Any]) -> None:
@@ -80,6 +94,9 @@ class RdmSettings:
     sigma_k: str | Path = "auto"
     remove_mean: bool = False
     transform: Transform | None = None
+    distance: Distance = "crossnobis"
+    pairing: Pairing = "runs"
+    keep_same_run: bool = False
 
     def __post_init__(self) -> None:
         check_choice("--noise", self.noise, get_args(Noise))
@@ -94,6 +111,38 @@ class RdmSettings:
                 "--weighting precision weights pairs of different runs, so it needs "
                 "--estimator unbiased. Drop one of the two options."
             )
+        self._check_distance()
+
+    def _check_distance(self) -> None:
+        check_choice("--distance", self.distance, get_args(Distance))
+        check_choice("--pairing", self.pairing, get_args(Pairing))
+        if self.keep_same_run and self.distance != "correlation":
+            raise InputError("--keep-same-run applies to --distance correlation. Add that option.")
+        conflicts = {
+            "--distance correlation": self.pairing == "trials" and self.distance == "correlation",
+            "--estimator biased": self.pairing == "trials" and self.estimator == "biased",
+            "--weighting precision": self.weighting == "precision",
+            "--sigma-k data": self.sigma_k == "data",
+        }
+        if not self.pairs_runs and (
+            given := [name for name, is_set in conflicts.items() if is_set]
+        ):
+            how = (
+                "--pairing trials averages the products of all trials from different runs"
+                if self.pairing == "trials"
+                else "--distance correlation compares patterns that are plain means over runs"
+            )
+            raise InputError(f"{how}, so it cannot be used with {given[0]}. Drop one of the two.")
+
+    @property
+    def crossvalidated(self) -> bool:
+        """Whether noise alone leaves the distances at 0 on average."""
+        return self.estimator == "unbiased" and self.distance == "crossnobis"
+
+    @property
+    def pairs_runs(self) -> bool:
+        """Whether the distances are products of differences that are each taken within a run."""
+        return self.distance == "crossnobis" and self.pairing == "runs"
 
 
 @dataclass(frozen=True)
@@ -177,7 +226,7 @@ class NoiseSettings:
 class GroupSettings:
     """How `wuc group` tests models. Each field is the option of the same name."""
 
-    method: str = "wuc"
+    method: str = GROUP_METHOD
     test: GroupTest = "t"
     correction: Correction = "holm"
     correct_over: CorrectOver = "region"

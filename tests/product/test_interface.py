@@ -18,7 +18,7 @@ def keeps(fact, old, new, part):
         return set(old) <= set(new) or not new
     if fact in ("required", "several"):
         return new == old or new == (fact == "several")
-    if fact == "default" and part in ("methods", "method"):
+    if fact == "default" and part in ("methods", "method", "--method"):
         # New default columns and maps come after the old ones; None leaves the choice to the data.
         return new.startswith(old.rstrip(")")) or new == "None"
     return new == old or (fact == "position" and old is None)

@@ -6,10 +6,11 @@ from typing import Any
 
 from wuc_cli.core.distances.sigma_k_check import Misfit
 from wuc_cli.errors import listing
+from wuc_cli.loading.other_distances import SAME_RUN, UNEVEN_BIAS
 from wuc_cli.record import note, warn
 
 _UNEQUAL_NOISE = "noise is not as the assumed Σ_K says"
-_LASTING = ("the same order in every run", _UNEQUAL_NOISE)
+_LASTING = ("the same order in every run", _UNEQUAL_NOISE, UNEVEN_BIAS, SAME_RUN)
 _SERIOUS_SPREAD, _FALSE_ALARMS = 0.25, 0.001
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from wuc_cli.analysis.caveats import report_misfits
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.mean_errors import MeanErrors
 from wuc_cli.core.covariance.null_covariance import null_covariance
+from wuc_cli.core.distances.correlation import MOST_WHITENED_VOXELS
 from wuc_cli.core.distances.noise_shape import LEAST_DEVIATION_DOF
 from wuc_cli.core.distances.patterns import Patterns
 from wuc_cli.core.distances.region import RegionEstimate, estimate_region
@@ -54,6 +56,11 @@ def compute_rdms(
 
 
 def open_source(source: Source | Paths, settings: RdmSettings) -> PatternLoader:
+    if settings.distance == "correlation":
+        note(
+            "Correlation distances are biased: noise alone gives distances near 1, so compare them "
+            "with models by their ranks. That is what wuc does with them by default."
+        )
     level = read_first_level(source if isinstance(source, Source) else Source(source))
     check_runs(level, len(level.runs), settings)
     return PatternLoader(level, settings)
@@ -75,6 +82,8 @@ def read_regions(settings: RegionSettings, space: Space, owner: Owner) -> Region
 
 def rdms_of(loader: PatternLoader, regions: Regions, stats: bool, subject: str | None) -> RdmSet:
     level, settings = loader.first_level, loader.settings
+    if stats:
+        refuse_stats(settings)
     if stats and settings.weighting == "precision":
         check_dense_size(len(level.conditions))
     patterns, voxels = loader.load(np.unique(np.concatenate(list(regions.values()))))
@@ -90,6 +99,8 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool, subject: str |
     n_voxels = np.array([len(own) for own in columns])
     rows = loader.n_times + 4 * patterns.betas[..., 0].size
     check_fits(n_voxels.max() * rows * 16, f"{level.origin}: the largest region", "Give a --mask.")
+
+    check_whitened_size(settings, int(n_voxels.max()))
 
     def estimate(own: Array) -> RegionEstimate | None:
         try:
@@ -138,20 +149,57 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool, subject: str |
 
 def settings_used(loader: PatternLoader, errors: ErrorStructure) -> dict[str, Any]:
     settings, level = loader.settings, loader.first_level
+    scale = "in the betas' units" if loader.method == "none" else "over the noise variance"
+    squared = f"squared distance per voxel, {scale}"
     return {
         "source": level.package,
         "glm": level.glm,
         "n_conditions": len(level.conditions),
         "unselected": list(level.unselected),
         **loader.used,
-        "estimator": settings.estimator,
+        "estimator": "unbiased" if settings.crossvalidated else "biased",
         "weighting": settings.weighting,
-        "v_from": "Σ_K averaged over runs" if errors.averaged else "each run's cells and Σ_K",
+        "v_from": _v_origin(settings, errors),
         "remove_mean": settings.remove_mean,
         "transform": settings.transform,
-        "units": "squared distance per voxel"
-        + (", in the betas' units" if loader.method == "none" else ", over the noise variance"),
+        "units": "1 − r" if settings.distance == "correlation" else squared,
+        "distance": settings.distance,
+        "pairing": settings.pairing,
+        "same_run_pairs_left_out": errors.n_left_out if isinstance(errors, MeanErrors) else 0,
     }
+
+
+def _v_origin(settings: RdmSettings, errors: ErrorStructure) -> str:
+    if settings.pairing == "trials":
+        return "the pairs of trials and each run's Σ_K"
+    if settings.distance == "correlation":
+        return "Σ_K of the means over runs, as for squared distances"
+    return "Σ_K averaged over runs" if errors.averaged else "each run's cells and Σ_K"
+
+
+def refuse_stats(settings: RdmSettings) -> None:
+    """Refuse --stats for the distances that it has no test for."""
+    instead = "Test models instead, with `wuc compare --permutations` or over subjects."
+    if settings.distance == "correlation":
+        raise InputError(
+            "--stats and --full-covariance need crossnobis distances. Correlation distances are "
+            f"above 0 even in pure noise, so they cannot be tested against 0. {instead}"
+        )
+    if settings.pairing == "trials":
+        raise InputError(
+            "--stats and --full-covariance measure the noise by how runs with the same conditions "
+            f"differ, so they cannot be used with --pairing trials. {instead}"
+        )
+
+
+def check_whitened_size(settings: RdmSettings, n_voxels: int) -> None:
+    is_whitened = settings.distance == "correlation" and settings.noise == "multivariate"
+    if is_whitened and settings.shrinkage != 1 and n_voxels > MOST_WHITENED_VOXELS:
+        raise InputError(
+            "--distance correlation with --noise multivariate takes up to "
+            f"{MOST_WHITENED_VOXELS:,} voxels, and a region has {n_voxels:,}. Give a smaller "
+            "--mask, or use --noise univariate."
+        )
 
 
 def _stacked(estimates: list[RegionEstimate]) -> dict[str, Array]:
@@ -185,6 +233,9 @@ def check_stats(level: FirstLevel, patterns: Patterns, settings: RdmSettings) ->
 
 
 def singular_cure(settings: RdmSettings) -> str:
+    if settings.distance == "correlation":
+        larger = ", and perhaps a larger --shrinkage" * (settings.noise == "multivariate")
+        return f"A correlation needs patterns that vary over at least 3 voxels{larger}."
     if settings.sigma_k == "data":
         return "Use more voxels, another --sigma-k, or a larger --shrinkage."
     return "Use a larger --shrinkage."
@@ -200,14 +251,18 @@ def _report_failures(
     empty = [name for name, count in zip(names, n_voxels, strict=True) if not count]
     singular = [n for n, each in zip(names, estimates, strict=True) if not each and n not in empty]
     cure = singular_cure(settings)
+    is_correlation = settings.distance == "correlation"
     if not any(estimates):
-        raise InputError(
-            f"{level.origin}: the noise covariance of {listing(singular)} is singular. {cure}"
-        )
+        problem = f"the noise covariance of {listing(singular)} is singular"
+        problem = f"there is no distance in {listing(singular)}" if is_correlation else problem
+        raise InputError(f"{level.origin}: {problem}. {cure}")
     if empty:
         warn(f"No usable voxel in {counted(len(empty), 'region')}, so n/a: {listing(empty)}.")
     if singular:
-        warn(f"The noise covariance is singular, so distances are n/a: {listing(singular)}. {cure}")
+        cause = (
+            "No correlation is defined" if is_correlation else "The noise covariance is singular"
+        )
+        warn(f"{cause}, so distances are n/a: {listing(singular)}. {cure}")
 
 
 def distance_covariance(rdms: RdmSet, *, full: bool = False) -> Array:
@@ -216,6 +271,8 @@ def distance_covariance(rdms: RdmSet, *, full: bool = False) -> Array:
     With `full`, the signal-dependent covariance in the distances' own units; the RDMs must have
     been computed with `stats`. Pairs without a distance are NaN.
     """
+    if isinstance(rdms.errors[0], MeanErrors):
+        warn("The V of correlation distances is that of squared distances, and only approximate.")
     if full and "signal_moment" not in rdms.arrays:
         raise InputError(f"{rdms.origin}: the full covariance needs RDMs computed with --stats.")
     if full and rdms.provenance["settings"].get("sigma_k_from") == "data":

@@ -132,7 +132,10 @@ Memory = Annotated[
 
 
 def methods_option(default: tuple[str, ...]) -> Any:
-    text = f"Any of {METHOD_NAMES}. By default {' '.join(default)}."
+    text = (
+        f"Any of {METHOD_NAMES}. By default {' '.join(default)}, and {s.CORRELATION_METHOD} for "
+        "correlation distances."
+    )
     return option(MODELS, text, "--method", metavar="NAME...")
 
 
@@ -252,12 +255,39 @@ def _regions(
 
 
 def _distances(
+    distance: Annotated[
+        s.Distance,
+        option(
+            DISTANCES,
+            "The distance: crossnobis, which is unbiased, or correlation, which is 1 − r between "
+            "the patterns averaged over runs, as in most published work, and is biased.",
+            metavar="KIND",
+        ),
+    ] = "crossnobis",
+    pairing: Annotated[
+        s.Pairing,
+        option(
+            DISTANCES,
+            "What crossvalidation pairs. Choose trials where each stimulus is shown a few times in "
+            "arbitrary runs, so that few pairs of stimuli share two runs.",
+            metavar="runs|trials",
+        ),
+    ] = "runs",
+    keep_same_run: Annotated[
+        bool,
+        option(
+            DISTANCES,
+            "Keep the correlation distances between items that are shown in one and the same run "
+            "only. By default they are n/a, because closeness in time passes for similarity.",
+            "--keep-same-run",
+        ),
+    ] = False,
     noise: Annotated[
         s.Noise,
         option(
             DISTANCES,
             "Noise normalisation: multivariate, univariate, none, or auto for the best that the "
-            "files allow.",
+            "files allow. For correlation distances, auto means none.",
             metavar="KIND",
         ),
     ] = "auto",
@@ -305,6 +335,9 @@ def _distances(
         sigma_k=sigma_k,
         remove_mean=remove_mean,
         transform=transform,
+        distance=distance,
+        pairing=pairing,
+        keep_same_run=keep_same_run,
     )
 
 
@@ -358,11 +391,14 @@ def _glm(
 
 def _group(
     method: Annotated[
-        str,
+        str | None,
         option(
-            TESTS, "The measure: any of wuc compare's but wuc-vs-equal and pcm.", metavar="NAME"
+            TESTS,
+            "The measure, which can be any of wuc compare's but wuc-vs-equal, bures-metric and "
+            f"pcm. By default wuc, and {s.CORRELATION_METHOD} for correlation distances.",
+            metavar="NAME",
         ),
-    ] = "wuc",
+    ] = None,
     test: Annotated[
         s.GroupTest,
         option(
@@ -385,7 +421,7 @@ def _group(
     seed: Seed = 0,
 ) -> s.GroupSettings:
     return s.GroupSettings(
-        method=method,
+        method=s.GROUP_METHOD if method is None else method,
         test=test,
         resamples=resamples,
         correction=correction,

@@ -69,6 +69,11 @@ class RunBetas:
         means /= np.maximum(self.counts, 1)[:, None]
         return means
 
+    def held_means(self, values: Array) -> Array:
+        """`means` of only the conditions that the run holds."""
+        places = np.where(self.condition_of >= 0, np.cumsum(self.counts > 0)[self.condition_of], 0)
+        return replace(self, condition_of=places - 1, n_conditions=int(places.max())).means(values)
+
     def deviations(self, values: Array) -> Array:
         """How repeats of a condition differ from their mean, one row a repeated trial."""
         betas = np.flatnonzero((self.condition_of >= 0) & (self.counts[self.condition_of] > 1))

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from wuc_cli.core.arrays import Array
+from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.images.reading import ArrayVolumes, Volumes, open_image
@@ -19,6 +20,7 @@ from wuc_cli.loading.checks.run_checks import RunChecks
 from wuc_cli.loading.checks.shared_regressors import separate_runs
 from wuc_cli.loading.error_structure import build_errors
 from wuc_cli.loading.noise_choice import choose_noise, choose_noise_from_betas
+from wuc_cli.loading.other_distances import spread_within_run, stacked_patterns
 from wuc_cli.loading.residuals import RunResiduals, bytes_to_read, count_volumes, read_residuals
 from wuc_cli.loading.voxel_screening import DroppedVoxels
 from wuc_cli.record import detail, note, warn
@@ -49,7 +51,7 @@ class PatternLoader:
 
     def __init__(self, first_level: FirstLevel, settings: RdmSettings) -> None:
         first_level = replace(first_level, runs=tuple(map(with_orthogonality, first_level.runs)))
-        if settings.estimator == "unbiased":
+        if settings.crossvalidated:
             first_level = separate_runs(first_level)
         self.first_level, self.settings = first_level, settings
         self._refits = any(run.residuals and run.residuals.refit for run in first_level.runs)
@@ -124,22 +126,12 @@ class PatternLoader:
         betas = [betas[index] for index in with_pairs]
         if noise is None:
             noise = choose_noise_from_betas(level, betas, errors, self._shrinkage)
-        means: Array = np.empty((len(betas), len(conditions), len(columns)), precision)
-        with_repeats = noise.origin == "repeats"
-
-        def average(index: int) -> Array:
-            """Fill in a run's means, and return its repeats' deviations where they are needed."""
-            run = betas[index]
-            values = self._transformed(run, columns)
-            run_means = run.means(values)
-            if means.dtype != run_means.dtype:  # so that a large baseline costs no precision
-                run_means -= run_means[run.counts > 0].mean(0)
-            means[index] = run_means
-            return run.deviations(values).astype(precision) if with_repeats else np.empty(0)
-
-        deviations = parallel_map(average, range(len(betas)))
-        patterns = Patterns(means, errors, noise)
-        if noise.origin == "repeats":
+        patterns = Patterns(self._means(betas, columns, errors, precision), errors, noise)
+        if noise.origin in ("repeats", "trials"):
+            deviate = RunBetas.deviations if noise.origin == "repeats" else spread_within_run
+            deviations = parallel_map(
+                lambda run: deviate(run, self._transformed(run, columns)).astype(precision), betas
+            )
             patterns, columns = self._with_repeats(patterns, deviations, voxels, columns)
         elif noise.origin == "other runs":
             patterns, columns = self._varying_across_runs(patterns, voxels, columns)
@@ -154,6 +146,25 @@ class PatternLoader:
             "runs_fitted_apart": self._refits,
         }
         return patterns, voxels[columns]
+
+    def _means(
+        self, betas: list[RunBetas], columns: Array, errors: ErrorStructure, precision: type
+    ) -> Array:
+        """The `betas` of `Patterns`, at these columns."""
+        values_of = partial(self._transformed, columns=columns)
+        if not self.settings.pairs_runs:
+            return stacked_patterns(betas, values_of, errors, len(columns), precision)
+        means: Array = np.empty((len(betas), errors.n_conditions, len(columns)), precision)
+
+        def average(index: int) -> None:
+            run = betas[index]
+            run_means = run.means(values_of(run))
+            if means.dtype != run_means.dtype:  # so that a large baseline costs no precision
+                run_means -= run_means[run.counts > 0].mean(0)
+            means[index] = run_means
+
+        parallel_map(average, range(len(betas)))
+        return means
 
     @property
     def _shrinkage(self) -> Any:

@@ -29,7 +29,7 @@ class RunChecks:
         opener: Callable[[Path], Image],
         settings: RdmSettings,
     ) -> None:
-        self._level, self._unbiased = level, settings.estimator == "unbiased"
+        self._level, self._unbiased = level, settings.crossvalidated
         self._weak: list[Array] | None = None
         self._is_settled = False
         try:
