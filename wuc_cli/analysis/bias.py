@@ -1,13 +1,14 @@
 """Telling whether noise alone raises an RDM's distances, which misleads the cosines."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from wuc_cli.core.comparison.measures import MEASURES, PCM
 from wuc_cli.core.results import RdmSet
-from wuc_cli.errors import listing
-from wuc_cli.record import warn
+from wuc_cli.errors import InputError, listing
+from wuc_cli.record import note, warn
+from wuc_cli.settings import CORRELATION_METHOD
 
 
 def with_bias_marked(subjects: Sequence[RdmSet]) -> list[RdmSet]:
@@ -38,7 +39,62 @@ def with_bias_marked(subjects: Sequence[RdmSet]) -> list[RdmSet]:
     return [marked.get(rdms, rdms) for rdms in subjects]
 
 
+def is_correlation_distance(settings: Mapping[str, Any]) -> bool:
+    """Whether these are the settings of RDMs from `--distance correlation`."""
+    return bool(settings.get("distance") == "correlation")
+
+
+def default_methods(usual: Sequence[str], settings: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The methods for RDMs with these settings, where the user chose none."""
+    if not any(map(is_correlation_distance, settings)):
+        return [str(method) for method in usual]
+    note(f"These are correlation distances, so the default method is {CORRELATION_METHOD}.")
+    return [CORRELATION_METHOD]
+
+
+def refuse_pcm(origin: object, settings: Mapping[str, Any], methods: Sequence[str]) -> None:
+    """PCM fits a model to whole runs of patterns, which these distances do not keep."""
+    if PCM in methods and (
+        is_correlation_distance(settings) or settings.get("pairing") == "trials"
+    ):
+        option = (
+            "--pairing trials" if settings.get("pairing") == "trials" else "--distance correlation"
+        )
+        raise InputError(
+            f"{origin}: pcm is a likelihood of the runs' patterns, and does not apply to the "
+            f"distances of {option}. Choose another --method, or leave that option out."
+        )
+
+
+def warn_of_moments(settings: Mapping[str, Any], methods: Sequence[str]) -> None:
+    chosen = [name for name in methods if name != PCM and MEASURES[name].on_moments]
+    if not chosen:
+        return
+    note(
+        "The Bures and Riemannian measures are n/a where single cells are missing, and "
+        "neg-riem-dist also where the data's second moment is not positive definite."
+    )
+    if settings.get("estimator") == "unbiased":
+        warn(
+            f"{listing(chosen)}: needs distances that some patterns really have, and "
+            "crossvalidated ones seldom are. The Bures similarity can then exceed 1, its metric "
+            "can be negative, and neg-riem-dist is n/a. Use `--estimator biased` for these methods."
+        )
+
+
+def _warn_of_correlations(methods: Sequence[str]) -> None:
+    if cosines := [name for name in methods if name != PCM and not MEASURES[name].for_biased]:
+        warn(
+            f"{listing(cosines)}: is made for crossvalidated squared distances, but correlation "
+            "distances are biased. Noise alone gives them a WUC or cosine far above 0, which can "
+            f"rank models wrongly. Use --method {CORRELATION_METHOD}, or crossnobis distances."
+        )
+
+
 def warn_of_bias(origin: str, settings: Mapping[str, Any], methods: Sequence[str]) -> None:
+    if is_correlation_distance(settings):
+        _warn_of_correlations(methods)
+        return
     # Like a correlation, the partial WUC ignores what is added to all distances alike.
     measures = {name: MEASURES[name] for name in methods if name != PCM}
     cosines = [name for name, m in measures.items() if not (m.for_biased or m.beyond_equal)]

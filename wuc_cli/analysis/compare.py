@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.analysis.bias import warn_of_bias
+from wuc_cli.analysis.bias import (
+    default_methods,
+    is_correlation_distance,
+    refuse_pcm,
+    warn_of_bias,
+    warn_of_moments,
+)
 from wuc_cli.analysis.caveats import repeat_caveats
 from wuc_cli.analysis.models.matching import (
     Data,
@@ -38,7 +44,7 @@ _UNEVEN_NOISE = 1.5  # the ratio of the largest to the smallest variance of a co
 def compare_rdms(
     rdms: RdmInputs,
     models: RdmInputs,
-    methods: str | Sequence[str] = DEFAULT_METHODS,
+    methods: str | Sequence[str] | None = None,
     *,
     controls: RdmInputs = (),
     square_model: bool = False,
@@ -51,6 +57,7 @@ def compare_rdms(
     """Score each model on each RDM and region: `rdm region model`, then a column a method.
 
     The partial WUC says whether a model explains structure, and the WUC which model is best.
+    Correlation distances are scored by their Spearman correlation, unless `methods` are given.
     Paths of `models` and `controls` may hold `{subject}`, for each subject's own.
     `controls` are partialled out of both sides. With `permutations`, each method also gets a
     one-sided p, in a column that ends in `_p`; a warning says where that cannot reach `alpha`.
@@ -59,10 +66,16 @@ def compare_rdms(
         check_range("--permutations", permutations, 0, MAX_RESAMPLES)
         check_range("--alpha", alpha, 1e-9, 0.5)
         check_seed(seed)
-        names = checked_methods(methods)
+        names = checked_methods(DEFAULT_METHODS if methods is None else methods)
         data, (predictions, confounds) = read_data_and_models(
             rdms, [models, controls], square_model, select
         )
+        if methods is None:
+            names = default_methods(
+                names, (r.provenance.get("settings", {}) for r in data.subjects)
+            )
+        for subject in data.subjects:
+            refuse_pcm(subject.origin, subject.provenance.get("settings", {}), names)
         check_methods(names, predictions, bool(confounds.names))
         floors = {}
         if permutations:
@@ -189,8 +202,8 @@ def _pcm(rdms: RdmSet, rows: list[int], models: Models, errors: ErrorStructure) 
 
 
 def _check_permutations(data: Data, methods: list[str], permutations: int) -> None:
-    if PCM in methods:
-        raise InputError("--permutations does not apply to pcm. Choose another --method.")
+    if unfit := [name for name in methods if name == PCM or MEASURES[name].is_distance]:
+        raise InputError(f"--permutations does not apply to {unfit[0]}. Choose another --method.")
     if is_exhaustive(len(data.conditions), permutations):
         note(f"With {len(data.conditions)} conditions, all their orders are tried.")
     note("The permutation test assumes that the conditions' noise is exchangeable once whitened.")
@@ -201,6 +214,10 @@ def _check_permutations(data: Data, methods: list[str], permutations: int) -> No
         )
     for rdms in data.subjects:
         errors = rdms.errors[0]
+        if is_correlation_distance(rdms.provenance.get("settings", {})):
+            if errors.exchangeable.max() > 0:
+                note("Items that are shown in one run only are permuted within that run.")
+            continue  # no method allows for their uneven noise, which `wuc rdm` warns of
         variances = moment_to_distances(errors.sigma_k)[errors.estimable]
         uneven = len(variances) and variances.max() > _UNEVEN_NOISE * variances.min()
         if "noise_sigma_k" in rdms.arrays:
@@ -222,13 +239,13 @@ def _report_smallest_p(
     """Each model's smallest p, in the subject where it is largest."""
     # Subjects who share their conditions and their models share the answer.
     cases = {
-        (rdms.errors[0].held.tobytes(), index * bool(models.by_subject)): rdms.errors[0].held
-        for index, rdms in enumerate(data.subjects)
+        (sets.tobytes(), index * bool(models.by_subject)): sets
+        for index, sets in enumerate(rdms.errors[0].exchangeable for rdms in data.subjects)
     }
     floors = {
         name: max(
-            smallest_p(models.of_subject(index).distances[row], held, permutations, seed)
-            for (_, index), held in cases.items()
+            smallest_p(models.of_subject(index).distances[row], sets, permutations, seed)
+            for (_, index), sets in cases.items()
         )
         for row, name in enumerate(models.names)
     }
@@ -264,6 +281,7 @@ def warn_of_data(data: Data, methods: Sequence[str]) -> None:
 def warn_of_estimator(origin: str, settings: Mapping[str, Any], methods: Sequence[str]) -> None:
     """Warn where the way in which distances were estimated can mislead these methods."""
     warn_of_bias(origin, settings, methods)
+    warn_of_moments(settings, methods)
     if settings.get("sigma_k_from") == "data" and {"wuc-vs-equal", PARTIAL} & set(methods):
         note(
             "Σ_K from the data holds signal too. Where that is strong, it changes how models "

@@ -5,8 +5,9 @@ from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from wuc_cli.analysis.bias import default_methods, refuse_pcm
 from wuc_cli.analysis.models.matching import RdmInputs, checked_methods
-from wuc_cli.analysis.rdm import open_source, settings_used
+from wuc_cli.analysis.rdm import open_source, refuse_stats, settings_used
 from wuc_cli.analysis.searchlight.scoring import MapBuilder, score_saved, searchlight_models
 from wuc_cli.analysis.searchlight.sweep import Sweep
 from wuc_cli.core.comparison.measures import PCM
@@ -39,7 +40,7 @@ def run_searchlight(
     spheres: SphereSettings | None = None,
     settings: RdmSettings | None = None,
     *,
-    methods: str | Sequence[str] = SEARCHLIGHT_METHODS,
+    methods: str | Sequence[str] | None = None,
     controls: RdmInputs = (),
     square_model: bool = False,
     stats: bool = False,
@@ -50,6 +51,7 @@ def run_searchlight(
     """Maps of each model's scores, of the mean distance and of the spheres' voxel counts.
 
     The method `wuc-partial` also gives each model's map of z, which is the one to test in a group.
+    For correlation distances, the default of `methods` is the Spearman correlation.
     `controls` are partialled out of data and models. Paths of models, controls and masks may hold
     `{subject}`. With `stats`, there is a map of the mean distance's z.
 
@@ -60,7 +62,7 @@ def run_searchlight(
         source = source if isinstance(source, Source) else Source(source)
         settings, names, paths = (
             settings or RdmSettings(),
-            checked_methods(methods),
+            None if methods is None else checked_methods(methods),
             expand(source.paths),
         )
         inputs = models, controls
@@ -75,6 +77,10 @@ def run_searchlight(
             return score_saved(paths[0], owner, inputs, names, square_model, select, stats)
         if spheres is None:
             raise InputError("Give one of --radius, such as 9mm or 3vox, and --voxels N.")
+        names = names or default_methods(SEARCHLIGHT_METHODS, [asdict(settings)])
+        refuse_pcm("--method", asdict(settings), names)
+        if stats:
+            refuse_stats(settings)
         loader = open_source(source, settings)
         level, owner = loader.first_level, Owner.of_source(source)
         spheres = replace(

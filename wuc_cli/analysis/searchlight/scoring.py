@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from wuc_cli.analysis.bias import default_methods
 from wuc_cli.analysis.caveats import repeat_caveats
 from wuc_cli.analysis.compare import check_methods, warn_of_estimator
 from wuc_cli.analysis.models.matching import (
@@ -32,7 +33,7 @@ from wuc_cli.record import note, provenance
 from wuc_cli.results.maps import Maps, bids_labels
 from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.results.saved_spheres import SavedSpheres
-from wuc_cli.settings import as_list
+from wuc_cli.settings import SEARCHLIGHT_METHODS, as_list
 from wuc_cli.sources.options import select_names
 from wuc_cli.spaces.space import Space
 from wuc_cli.threads import allowed_threads, parallel_map
@@ -146,15 +147,16 @@ def score_saved(
     path: Path,
     owner: Owner,
     inputs: tuple[RdmInputs, RdmInputs],
-    methods: Sequence[str],
+    methods: Sequence[str] | None,
     square: bool,
     select: Sequence[str],
     stats: bool,
 ) -> Maps:
-    if PCM in methods:
+    if methods and PCM in methods:
         raise InputError(f"{path}: holds distances only, but pcm needs patterns. Give the SOURCE.")
     saved = SavedSpheres(path)
     earlier, conditions = saved.provenance.get("settings", {}), saved.conditions
+    methods = methods or default_methods(SEARCHLIGHT_METHODS, [earlier])
     if select:
         conditions = tuple(select_names(list(select), saved.conditions, path))
         check_count(len(conditions), path)

@@ -37,7 +37,7 @@ def compare(
     scores = compare_rdms(
         subjects,
         model,
-        method or s.DEFAULT_METHODS,
+        method or None,
         controls=control or (),
         square_model=square_model,
         select=select or (),

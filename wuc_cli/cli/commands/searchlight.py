@@ -62,14 +62,16 @@ def searchlight(
     """Map how well models explain the sphere around every voxel.
 
     Each model's z map shows where it explains structure, and is the one to give to wuc group-maps.
-    Its WUC map shows how well it fits, for comparing it with other models.
+    Its WUC map shows how well it fits, for comparing it with other models. Correlation distances
+    get a map of the Spearman correlation instead, which serves both purposes.
     """
     from wuc_cli.analysis.searchlight.run import run_searchlight
     from wuc_cli.formats.outputs import Outputs
     from wuc_cli.formats.subject_paths import is_personal
     from wuc_cli.results.maps import check_prefix, likely_score_maps, stage_maps
 
-    methods = method or s.SEARCHLIGHT_METHODS
+    is_correlation = settings.distance == "correlation"
+    methods = method or ([s.CORRELATION_METHOD] if is_correlation else s.SEARCHLIGHT_METHODS)
     layers = [*methods, *["z"] * ("wuc-partial" in methods)]
     plain = [MEAN_DISTANCE, N_VOXELS, *[MEAN_DISTANCE_Z] * stats]
     shared = [path for path in model or () if not is_personal(path)]
@@ -91,7 +93,7 @@ def searchlight(
         model or (),
         spheres,
         settings,
-        methods=methods,
+        methods=method or None,
         controls=control or (),
         square_model=square_model,
         stats=stats,

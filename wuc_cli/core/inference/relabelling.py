@@ -20,28 +20,34 @@ def is_exhaustive(n_conditions: int, n_permutations: int) -> bool:
     return n_conditions < 13 and math.factorial(n_conditions) <= n_permutations + 1
 
 
-def _orders(held: Array, n_permutations: int, seed: int) -> Iterator[Array]:
-    """Batches of orders that shuffle the held conditions. The very first is the data's own."""
-    movable = np.flatnonzero(held)
+def _orders(sets: Array, n_permutations: int, seed: int) -> Iterator[Array]:
+    """Batches of orders that shuffle conditions within their `sets`, (K,) labels, and leave those
+    of the label −1 in place. The very first is the data's own."""
+    movable = np.flatnonzero(sets >= 0)
+    places = movable[np.argsort(sets[movable], kind="stable")]
     rng = np.random.default_rng(seed)
     shuffles: Iterator[Sequence[int] | Array] = (
         permutations(movable)
         if is_exhaustive(len(movable), n_permutations)
         else (rng.permutation(movable) if n else movable for n in range(n_permutations + 1))
     )
-    while batch := list(islice(shuffles, max(1, _BATCH_VALUES // len(held) ** 2))):
-        orders = np.tile(np.arange(len(held)), (len(batch), 1))
-        orders[:, movable] = batch
+    while batch := list(islice(shuffles, max(1, _BATCH_VALUES // len(sets) ** 2))):
+        orders, shuffled = np.tile(np.arange(len(sets)), (len(batch), 1)), np.array(batch)
+        by_set = np.argsort(sets[shuffled], axis=1, kind="stable")
+        orders[:, places] = np.take_along_axis(shuffled, by_set, 1)
         yield orders
 
 
-def smallest_p(model: Array, held: Array, n_permutations: int, seed: int) -> float:
+def smallest_p(model: Array, sets: Array, n_permutations: int, seed: int) -> float:
     """The p of a perfect fit: the share of the relabellings that leave the model as it is."""
-    (first, second), square = pair_indices(len(held)), to_square(model)
-    tolerance = _TIE * np.nanmax(np.abs(model))
+    (first, second), square = pair_indices(len(sets)), to_square(model)
+    # Pairs within a run, which `sets` above 0 stand for, have no distance to tell orders apart.
+    used = (sets[first] != sets[second]) | (sets[first] <= 0)
+    first, second, model = first[used], second[used], model[used]
+    tolerance = _TIE * np.nanmax(np.abs(square))
     alike = [
         np.isclose(square[orders[:, first], orders[:, second]], model, 0, tolerance, True).all(1)
-        for orders in _orders(held, n_permutations, seed)
+        for orders in _orders(sets, n_permutations, seed)
     ]
     return float(np.concatenate(alike).mean())
 
@@ -62,7 +68,7 @@ def permutation_p(
         square = to_square(model)
         observed = Scorer(model[None], errors, methods, controls)(data)
         above, defined = np.zeros((2, *observed.shape[:2]))
-        for orders in _orders(errors.held, n_permutations, seed):
+        for orders in _orders(errors.exchangeable, n_permutations, seed):
             shuffled = square[orders[:, first], orders[:, second]]
             scores = Scorer(shuffled, errors, methods, controls)(data)
             above += (scores >= observed - _TIE).sum(-1)
