@@ -3,16 +3,19 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
+from wuc_cli.analysis.models.layers import FEATURES, find_layers, holds_arrays
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.pairs import to_square
+from wuc_cli.core.distances.features import UnusableRowsError, feature_distances
+from wuc_cli.core.pairs import to_pairs, to_square
 from wuc_cli.core.results import RdmSet, plain_rdms
 from wuc_cli.errors import InputError, counted, listing
-from wuc_cli.formats.numpy_files import as_names, read_npy, read_npz, real_numbers
-from wuc_cli.formats.paths import ending, expand, stem
+from wuc_cli.formats.paths import expand, stem
 from wuc_cli.formats.tables.cells import read_rows
 from wuc_cli.formats.tables.numbers import is_missing, is_number
 from wuc_cli.formats.tables.reading import (
@@ -28,7 +31,7 @@ from wuc_cli.job import job
 from wuc_cli.record import note, provenance
 from wuc_cli.results.rdms.reading import read_rdm_file
 from wuc_cli.results.rdms.squares import check_count
-from wuc_cli.settings import PathLike, as_list
+from wuc_cli.settings import FeatureDistance, PathLike, as_list, check_choice
 
 _COUNTER = r"(.+_)?(id|idx|index)|no|nr"
 _NAME_COLUMNS = ("condition", "conditions", "trial_type", "stimulus", "name")
@@ -43,35 +46,141 @@ def build_model(
     standardise: bool = False,
     conditions: PathLike | None = None,
     name: str | None = None,
+    distance: FeatureDistance = "squared-euclidean",
+    layers: str | Sequence[str] = (),
 ) -> RdmSet:
-    """A model of squared distances, from a table with one row a condition.
+    """Build a model RDM from features or categories, or take one out of a file of RDMs.
 
-    With `features`, they are squared Euclidean distances over the `columns`, by default all that
-    hold numbers. With `categories`, they count the columns in which two conditions differ. With
-    neither, `path` is an RDM file already, and `name` picks one of several.
+    Parameters
+    ----------
+    path : path
+        A table with one row for each condition; with `features` also an NPY, NPZ or HDF5 file or
+        a folder of a network's layers. With neither `features` nor `categories`, an RDM file.
+    features : bool
+        Take the `distance` between the rows.
+    categories : str or sequence of str
+        Columns of the table. The distance counts those in which two conditions differ.
+    columns : sequence of str
+        The table's features. By default, all columns of numbers.
+    standardise : bool
+        Give each feature the mean 0 and the variance 1 first.
+    conditions : path, optional
+        Names, one per line, for a file that has none.
+    name : str, optional
+        Which RDM to take from a file of several, or else the name to give the model.
+    distance : {"squared-euclidean", "correlation", "cosine"}
+        Between rows of features. The last two are 1 − r and 1 − cos.
+    layers : str or sequence of str
+        The layers to take, by name or wildcard. By default, all.
+
+    Returns
+    -------
+    RdmSet
+        The model. Several layers are its `regions`, and each counts as a model of that name.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or no two conditions differ.
+
+    Examples
+    --------
+    >>> import wuc_cli
+    >>> model = wuc_cli.build_model("sample_data/conditions.tsv", categories="animacy")
+    >>> model.distances.shape
+    (1, 15)
     """
     with job():
-        path, categories = Path(path), as_list(categories)
+        path, categories, layers = Path(path), as_list(categories), as_list(layers)
+        check_choice("--distance", distance, get_args(FeatureDistance))
         if features and categories:
             raise InputError("--features and --categories are both given. Choose one.")
         if (columns or standardise) and not features:
             raise InputError("--columns and --standardise apply to features. Add --features.")
-        if features:
-            names, square = _from_features(path, as_list(columns), standardise)
-        elif categories:
-            names, square = _from_categories(path, categories)
+        if (layers or distance != "squared-euclidean") and not features:
+            raise InputError("--distance and --layers apply to features. Add --features.")
+        if features and holds_arrays(path):
+            if columns:
+                raise InputError(f"{path}: has no columns to choose with --columns. Use --layers.")
+            stored, names = find_layers(path, layers)
+            size = stored[0].shape[0]
+        elif layers:
+            raise InputError(f"{path}: is a table, which has no layers. Use --columns.")
         else:
-            names, square = _from_rdm(path, name)
+            stored, (names, values) = (
+                [],
+                _read_table_or_rdm(path, features, columns, categories, name),
+            )
+            size = len(values)
         if conditions:
-            names = _given_names(Path(conditions), len(square), names, path)
+            names = _given_names(Path(conditions), size, names, path)
         warn_of_slips(names or (), path)
         if names is None:
             note(f"{path}: names no conditions, so they are numbered. Name them with --conditions.")
-        if not np.nan_to_num(square).any():
-            raise InputError(f"{path}: no two conditions differ. Choose other columns.")
-        settings = {"features": features, "categories": categories, "standardise": standardise}
-        model = plain_rdms(name or stem(path), names, square)
-        return replace(model, provenance=provenance("model", settings))
+        between_rows = partial(
+            _between_rows, names=names, distance=distance, standardise=standardise
+        )
+        if stored:  # no layer is kept while the next is read
+            distances = [between_rows(layer.matrix(), layer.origin) for layer in stored]
+        else:
+            distances = [between_rows(values, path) if features else to_pairs(values)]
+        for origin, row in zip(
+            [layer.origin for layer in stored] or [path], distances, strict=True
+        ):
+            if not np.nan_to_num(row).any():
+                others = "layers with --layers" if len(stored) > 1 else "columns"
+                raise InputError(f"{origin}: no two conditions differ. Choose other {others}.")
+        layer_names = [layer.name for layer in stored]
+        only_layer = layer_names[0] if len(stored) == 1 and layer_names != [FEATURES] else None
+        model = plain_rdms(name or only_layer or stem(path), names, to_square(distances[0]))
+        if len(stored) > 1:
+            note(
+                f"{path}: each of these layers is a model of {size} conditions: "
+                f"{listing(layer_names)}."
+            )
+            errors = model.errors * len(stored)
+            model = replace(
+                model, regions=tuple(layer_names), distances=np.array(distances), errors=errors
+            )
+        settings: dict[str, object] = {
+            "features": features,
+            "categories": categories,
+            "standardise": standardise,
+        }
+        if distance in ("correlation", "cosine"):
+            settings["stated_measure"] = distance
+        return replace(model, provenance=provenance("model", settings | {"layers": layer_names}))
+
+
+def _read_table_or_rdm(
+    path: Path, features: bool, columns: Sequence[str], categories: list[str], name: str | None
+) -> tuple[Sequence[str] | None, Array]:
+    """The conditions' names, and their (K, F) features or else their (K, K) distances."""
+    if features:
+        return _read_features(path, as_list(columns))
+    return _from_categories(path, categories) if categories else _from_rdm(path, name)
+
+
+def _between_rows(
+    values: Array,
+    origin: object,
+    names: Sequence[str] | None,
+    distance: FeatureDistance,
+    standardise: bool,
+) -> Array:
+    if distance == "correlation" and values.shape[1] < 3:
+        raise InputError(
+            f"{origin}: has {counted(values.shape[1], 'feature')}, and a correlation needs at "
+            "least 3. Leave --distance out, or give more features."
+        )
+    try:
+        return feature_distances(values, distance, standardise)
+    except UnusableRowsError as error:
+        rows = [names[row] if names else f"row {row + 1}" for row in np.flatnonzero(error.rows)]
+        raise InputError(
+            f"{origin}: has {error.reason} for {listing(rows)}, so the {distance} distance is "
+            "undefined. Give finite features that vary, or leave those rows or that layer out."
+        ) from None
 
 
 def _given_names(file: Path, count: int, own: Sequence[str] | None, path: Path) -> Sequence[str]:
@@ -143,20 +252,6 @@ def _from_categories(path: Path, columns: list[str]) -> tuple[Sequence[str] | No
 
 
 def _read_features(path: Path, columns: list[str]) -> tuple[Sequence[str] | None, Array]:
-    if ending(path) in (".npy", ".npz"):
-        arrays = {"features": read_npy(path)} if ending(path) == ".npy" else read_npz(path)
-        if "features" not in arrays or not arrays["features"].ndim or columns:
-            raise InputError(
-                f"{path}: give an array `features` with one row a condition, without --columns."
-            )
-        values = real_numbers(arrays["features"], path)
-        check_count(len(values), path)
-        names = (
-            unique_names(as_names(arrays["conditions"]), path) if "conditions" in arrays else None
-        )
-        if not np.isfinite(values).all() or len(names or values) != len(values):
-            raise InputError(f"{path}: give finite features, and one name for each row of them.")
-        return names, values.reshape(len(values), -1)
     table, position = _condition_table(path, columns)
     chosen = [table.position(column) for column in columns]
     if not columns:
@@ -170,15 +265,3 @@ def _read_features(path: Path, columns: list[str]) -> tuple[Sequence[str] | None
     if not chosen:
         raise InputError(f"{path}: has no column of numbers. For categories, use --categories.")
     return _row_names(table, position), table.matrix(chosen, finite=True)
-
-
-def _from_features(
-    path: Path, columns: list[str], standardise: bool
-) -> tuple[Sequence[str] | None, Array]:
-    from scipy.spatial.distance import pdist
-
-    names, values = _read_features(path, columns)
-    if standardise:
-        spread = values.std(0)
-        values = values / np.where(spread > 0, spread, 1)
-    return names, to_square(pdist(values, "sqeuclidean"))

@@ -1,6 +1,7 @@
 from pathlib import Path
 from typing import Annotated
 
+from wuc_cli import settings as s
 from wuc_cli.cli import options as o
 from wuc_cli.cli.console import print_table
 from wuc_cli.cli.declaring import argument, option
@@ -10,11 +11,33 @@ EXAMPLE = "wuc model stimuli.tsv --categories animacy -o models/animacy.tsv"
 
 def model(
     file: Annotated[
-        Path, argument("A table with one row a condition, or an RDM file to convert.", "FILE")
+        Path,
+        argument(
+            "A table with one row for each condition, a network's layers (NPY, NPZ, HDF5 or a "
+            "folder of NPY files), or an RDM file to convert.",
+            "FILE",
+        ),
     ],
     features: Annotated[
-        bool, option(o.MODELS, "Take squared Euclidean distances between the rows.", "--features")
+        bool, option(o.MODELS, "Take distances between the rows of features.", "--features")
     ] = False,
+    distance: Annotated[
+        s.FeatureDistance,
+        option(
+            o.MODELS,
+            "The distance between rows of features: squared-euclidean (which crossnobis also "
+            "means here), correlation for 1 − r, or cosine for 1 − cos.",
+            metavar="KIND",
+        ),
+    ] = "squared-euclidean",
+    layers: Annotated[
+        o.Files,
+        option(
+            o.MODELS,
+            "The layers to take, by name or wildcard. By default, each layer becomes a model.",
+            metavar="NAME...",
+        ),
+    ] = None,
     columns: Annotated[
         o.Files,
         option(
@@ -24,7 +47,8 @@ def model(
         ),
     ] = None,
     standardise: Annotated[
-        bool, option(o.MODELS, "Give each feature the same variance first.", "--standardise")
+        bool,
+        option(o.MODELS, "Give each feature the mean 0 and the variance 1 first.", "--standardise"),
     ] = False,
     categories: Annotated[
         o.Files,
@@ -46,17 +70,23 @@ def model(
         Path | None,
         option(
             o.OUTPUT,
-            "A .tsv, .csv, .npz or .h5 file. By default, standard output.",
+            "A .tsv, .csv, .npz or .h5 file, or a folder that gets one table for each layer. By "
+            "default, standard output.",
             "--output",
             "-o",
-            metavar="FILE",
+            metavar="FILE|DIR",
         ),
     ] = None,
 ) -> None:
     """Build a model RDM from features or categories, or convert one."""
     from wuc_cli.analysis.models.building import build_model
-    from wuc_cli.results.rdms.writing import rdm_table, write_rdms
+    from wuc_cli.formats.outputs import check_output
+    from wuc_cli.results.rdms.model_folder import write_model_folder
+    from wuc_cli.results.rdms.writing import RDM_ENDINGS, rdm_table, write_rdms
 
+    folder = output if features and output and (output.is_dir() or not output.suffix) else None
+    if output and not folder:
+        check_output(output, RDM_ENDINGS)
     built = build_model(
         file,
         features=features,
@@ -65,8 +95,13 @@ def model(
         standardise=standardise,
         conditions=conditions,
         name=name,
+        distance=distance,
+        layers=layers or (),
     )
-    if output:
-        write_rdms(built, output, matrix=True)
+    as_square = len(built.regions) == 1
+    if folder:
+        write_model_folder(built, folder)
+    elif output:
+        write_rdms(built, output, matrix=as_square)
     else:
-        print_table(rdm_table(built, matrix=True))
+        print_table(rdm_table(built, matrix=as_square))
