@@ -41,7 +41,11 @@ def in_words(names: Sequence[str], most: int = 6) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun if count == 1 else plural(noun)}"
+
+
+def plural(noun: str) -> str:
+    return f"{noun[:-2]}ices" if noun.endswith("vertex") else f"{noun}s"
 
 
 def byte_size(n_bytes: float) -> str:
