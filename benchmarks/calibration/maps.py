@@ -8,12 +8,11 @@ from benchmarks.calibration.scenarios import EQUAL, HAXBY, MODELS, Scenario, mod
 from wuc_cli import RdmSettings, SphereSettings
 from wuc_cli.analysis.group.maps import voxel_tests
 from wuc_cli.core.distances.sigma_k_check import as_measured, pooled_over_voxels
-from wuc_cli.core.inference.adjacency import Adjacency
 from wuc_cli.core.inference.subject_means import sign_flips
 from wuc_cli.core.searchlight.distances import SphereEstimator
 from wuc_cli.core.searchlight.results import SphereScorer
 from wuc_cli.spaces.spheres import Ball, cube_slots
-from wuc_cli.spaces.volume import face_neighbours
+from wuc_cli.spaces.volume import VolumeSpace
 
 N_CONDITIONS, N_SUBJECTS, SHAPE, N_FLIPS = 6, 16, (6, 6, 6), 200
 WARNED = "`group-maps --tfce` on `wucvsequal` maps, which gets a warning"
@@ -39,7 +38,8 @@ def group_maps(truth, n_studies, rng, signal=0.05):
     places = scenario.coordinates()
     ball = Ball(SphereSettings(radius="3vox" if truth == HAXBY else "2vox"), np.eye(3), (99,) * 3)
     spheres = ball.neighbours(places, np.arange(len(places)), cube_slots(places))
-    adjacency = Adjacency(face_neighbours(places), np.ones(len(places)), "voxels")
+    grid = VolumeSpace(tuple(places.max(0) + 1), np.eye(4))
+    adjacency = grid.adjacency(np.ravel_multi_index(tuple(places.T), grid.shape, order="F"))
     found = defaultdict(list)
     for study in range(n_studies):
         stats = truth != EQUAL and study % 2 == 0  # these take several times as long

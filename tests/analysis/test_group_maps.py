@@ -13,10 +13,10 @@ from tests.support.studies import AFFINE, load, save, smooth_noise
 from wuc_cli.core.inference.flipped_maps import flip_test
 from wuc_cli.core.inference.subject_means import adjusted, sign_flips
 from wuc_cli.core.inference.tfce import enhance, tfce_test
-from wuc_cli.spaces.volume import face_neighbours
+from wuc_cli.spaces.volume import VolumeSpace
 
 SHAPE = (7, 6, 5)
-NEIGHBOURS = face_neighbours(np.argwhere(np.ones(SHAPE)))
+ADJACENCY = VolumeSpace(SHAPE[::-1], np.eye(4)).adjacency(np.arange(np.prod(SHAPE)))
 
 
 def write_maps(maps, name="a"):
@@ -86,7 +86,7 @@ def test_tfce_equals_its_integral(rng):
     for height in np.arange(step / 2, t.max(), step):
         labels = ndimage.label(t >= height)[0]
         expected += (labels > 0) * np.sqrt(np.bincount(labels.ravel()))[labels] * height**2 * step
-    assert_allclose(enhance(t.ravel(), NEIGHBOURS), expected.ravel(), rtol=3e-3, atol=2e-3)
+    assert_allclose(enhance(t.ravel(), ADJACENCY), expected.ravel(), rtol=3e-3, atol=2e-3)
 
 
 def test_results_do_not_depend_on_threads(wuc, rng):
@@ -101,7 +101,7 @@ def test_family_wise_and_false_discovery_rates(rng):
     flips, hits = sign_flips(6, 200, 0), []
     for values in smooth_noise(rng, (800, 6), SHAPE).reshape(800, 6, -1):
         test = flip_test(values, flips, lambda _: None)
-        by_tfce = tfce_test(values, flips, NEIGHBOURS, lambda _: None)[1]
+        by_tfce = tfce_test(values, flips, ADJACENCY, lambda _: None)[1]
         hits.append([p.min() <= 0.0501 for p in (test.p_family, by_tfce, adjusted(test.p, "fdr"))])
     assert_allclose(np.mean(hits, 0)[:2], 3 / 64, atol=0.02)
     assert np.mean(hits, 0)[2] < 0.07

@@ -1,6 +1,7 @@
 """Threshold-free cluster enhancement (Smith and Nichols 2009), integrated exactly.
 
-TFCE(v) = ∫ extent(v, h)^0.5 · h² dh, from 0 to the voxel's t. Adding voxels from the highest down
+TFCE(v) = ∫ extent(v, h)^E · h² dh, from 0 to the channel's t. In a volume the extent counts voxels
+and E is 0.5; on a mesh it is the area in mm² and E is 1. Adding channels from the highest down
 builds a tree of clusters, and a cluster's extent is constant between two additions. So the integral
 has no step size, and is on one scale in every flip.
 """
@@ -11,6 +12,7 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.compiling import compiled
+from wuc_cli.core.inference.adjacency import Adjacency
 from wuc_cli.core.inference.flipped_maps import share_at_least, t_of, unit_values
 from wuc_cli.threads import parallel_map
 
@@ -18,14 +20,22 @@ _FLIPS_A_TASK = 16
 
 
 @compiled
-def _enhance(heights: Array, order: Array, neighbours: Array, ranks: Array, out: Array) -> None:
+def _enhance(
+    heights: Array,
+    order: Array,
+    neighbours: Array,
+    weights: Array,
+    exponents: Array,
+    ranks: Array,
+    out: Array,
+) -> None:
     """`order` lists the voxels from the highest down, with these `heights`; `ranks` inverts it."""
     size = len(order)
     roots, parents = np.arange(size), np.full(size, -1)
-    extents, tops = np.ones(size, np.int64), np.arange(size)
+    extents, tops = np.empty(size), np.arange(size)
     grown = np.empty(size)
     for rank in range(size):
-        own = rank
+        own, extents[rank] = rank, weights[order[rank]]
         for neighbour in neighbours[order[rank]]:
             other = ranks[neighbour]
             if other >= rank:
@@ -44,30 +54,54 @@ def _enhance(heights: Array, order: Array, neighbours: Array, ranks: Array, out:
     for rank in range(size - 1, -1, -1):
         parent = parents[rank]
         floor, below = (heights[parent], out[order[parent]]) if parent >= 0 else (0.0, 0.0)
-        out[order[rank]] = below + np.sqrt(grown[rank]) * (heights[rank] ** 3 - floor**3) / 3
+        exponent = exponents[order[rank]]
+        support = np.sqrt(grown[rank]) if exponent == 0.5 else grown[rank] ** exponent
+        out[order[rank]] = below + support * (heights[rank] ** 3 - floor**3) / 3
 
 
-def enhance(t: Array, neighbours: Array) -> Array:
+def enhance(t: Array, adjacency: Adjacency) -> Array:
+    """The TFCE of the positive part of a (V,) map."""
     positive = np.flatnonzero(t > 0)
     order = positive[np.argsort(-t[positive])]
     ranks, enhanced = np.full(len(t) + 1, len(t), np.int32), np.zeros(len(t))
     ranks[order] = np.arange(len(order))
-    _enhance(t[order], order, neighbours, ranks, enhanced)
+    _enhance(
+        t[order],
+        order,
+        adjacency.neighbours,
+        adjacency.tfce_weights,
+        adjacency.tfce_exponents,
+        ranks,
+        enhanced,
+    )
     return enhanced
 
 
+def family_wise_p(maxima: Array, observed: Array, adjacency: Adjacency) -> Array:
+    """Each channel's p, from its (V,) TFCE and the (flips, families) largest ones under the null.
+
+    Areas and volumes cannot be compared, so each family has its own null and an equal share of
+    alpha: p = min(1, families × the share of its family's maxima that reach the channel's TFCE).
+    """
+    p = np.empty(len(observed))
+    for null, family in zip(maxima.T, adjacency.families, strict=True):
+        p[family.members] = share_at_least(null, observed[family.members])
+    return np.minimum(len(adjacency.families) * np.maximum(p, 1 / len(maxima)), 1)
+
+
 def tfce_test(
-    values: Array, flips: Array, neighbours: Array, advance: Callable[[int], None]
+    values: Array, flips: Array, adjacency: Adjacency, advance: Callable[[int], None]
 ) -> tuple[Array, Array]:
-    """Each voxel's TFCE, and its family-wise p by the largest TFCE of each flip."""
+    """Each channel's TFCE, and its family-wise p by the largest TFCE of each flip."""
     units, counts = unit_values(values)
 
-    def run(start: int) -> list[float]:
-        own = flips[start : start + _FLIPS_A_TASK]
-        maxima = [enhance(t_of(cosines, counts), neighbours).max() for cosines in own @ units]
-        advance(len(own))
+    def run(start: int) -> list[list[float]]:
+        signs = flips[start : start + _FLIPS_A_TASK]
+        maps = (enhance(t_of(cosines, counts), adjacency) for cosines in signs @ units)
+        maxima = list(map(adjacency.largest, maps))
+        advance(len(signs))
         return maxima
 
     null = np.concatenate(parallel_map(run, range(0, len(flips), _FLIPS_A_TASK)))
-    observed = enhance(t_of(units.sum(0), counts), neighbours)
-    return observed, np.maximum(share_at_least(null, observed), 1 / len(flips))
+    observed = enhance(t_of(units.sum(0), counts), adjacency)
+    return observed, family_wise_p(null, observed, adjacency)
