@@ -1,5 +1,6 @@
 """Channels that have no known place, such as the columns of a table of patterns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
@@ -8,6 +9,7 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError
 from wuc_cli.settings import SphereSettings
 from wuc_cli.spaces.space import Space
+from wuc_cli.spaces.surfaces.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,7 @@ class BareSpace(Space):
             "Leave it out; for GLMsingle, give --reference IMAGE."
         )
 
-    def neighbourhoods(self, settings: SphereSettings) -> NoReturn:
+    def neighbourhoods(self, settings: SphereSettings, meshes: Sequence[Mesh] = ()) -> NoReturn:
         raise self._needed_by("a searchlight")
 
     def adjacency(self, channels: Array) -> NoReturn:

@@ -19,11 +19,21 @@ class Neighbourhoods(ABC):
     Attributes
     ----------
     size
-        The most channels that one set can have.
+        The most channels that one set can have; on a mesh, the most in a sample of discs.
+    word
+        What messages call a set.
     """
 
     size: int
     centre_space: "Space"
+    word = "sphere"
+
+    def usable(self, channels: Array) -> Array:
+        """Those of a mask's channels that a set may hold. Refuses a mask that it cannot search."""
+        return channels
+
+    def check_covered(self, channels: Array, what: str) -> None:  # noqa: B027 (most need none)
+        """Warn or refuse where too few centres lie over these channels, which are `what`."""
 
     def centres_over(self, channels: Array) -> Array:
         """The centres that a searchlight through these channels has, in rising order."""

@@ -5,13 +5,16 @@ A channel is one place where a signal is measured, such as a voxel. Channels are
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference.adjacency import Adjacency
 from wuc_cli.errors import InputError
 from wuc_cli.settings import SphereSettings
 from wuc_cli.spaces.neighbourhoods import Neighbourhoods
+from wuc_cli.spaces.surfaces.mesh import Mesh
 
 
 class Space(ABC):
@@ -25,15 +28,33 @@ class Space(ABC):
         The file whose space this is.
     image_ending
         The ending of the images that wuc writes in this space, which picks their format.
+    channel_word
+        What messages call a channel.
     """
 
     shape: tuple[int, ...]
     origin: Path | None
     image_ending: str
+    channel_word = "voxel"
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def hemisphere_entity(self) -> str:
+        """What the names of images have for their hemisphere, such as `hemi-L_`.
+
+        `hemi-{L,R}_` stands for a file each: see `formats.hemispheres`.
+        """
+        return ""
+
+    def on_meshes(self, meshes: Sequence[Mesh]) -> "Space":
+        """The same channels, with the meshes that give their distances, areas and positions."""
+        raise InputError(
+            f"{meshes[0].origin}: --surface is for data on the surface, but {self.origin} is not. "
+            "Leave it out."
+        )
 
     # Does this file lie in me, and in what order?
 
@@ -67,8 +88,10 @@ class Space(ABC):
     # Who are these centres' neighbours?
 
     @abstractmethod
-    def neighbourhoods(self, settings: SphereSettings) -> Neighbourhoods:
-        """The searchlight's sets of channels."""
+    def neighbourhoods(
+        self, settings: SphereSettings, meshes: Sequence[Mesh] = ()
+    ) -> Neighbourhoods:
+        """The searchlight's sets of channels: discs on the `meshes`, where there are any."""
 
     # Who is adjacent, and with what area or volume?
 
@@ -79,12 +102,16 @@ class Space(ABC):
     # Where is this channel?
 
     @abstractmethod
-    def place_of(self, channel: int) -> dict[str, float]:
+    def place_of(self, channel: int) -> dict[str, Any]:
         """The columns of a table that say where it lies, with positions in millimetres."""
 
     def on_grid(self, values: Array) -> tuple[Array, Array] | None:
         """One value a channel as a 3-D array, with its affine; None where there is no such grid."""
         return None
+
+    def on_sheets(self, values: Array) -> dict[str, tuple[Array, Mesh | None]]:
+        """One value a channel as one a vertex, with the mesh, for each hemisphere: `L` and `R`."""
+        return {}
 
     @abstractmethod
     def stored(self, channels: Array) -> dict[str, Array]:

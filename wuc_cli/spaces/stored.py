@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.spaces.space import Space
+from wuc_cli.spaces.surfaces.structures import SurfaceSpace
 from wuc_cli.spaces.volume import VolumeSpace
 
 # Each kind of space, under a key that only its arrays have.
-_READERS = {"affine": VolumeSpace.from_stored}
+_READERS = {"affine": VolumeSpace.from_stored, "structures": SurfaceSpace.from_stored}
 
 
 def read_stored(arrays: Mapping[str, Array]) -> tuple[Space, Array]:

@@ -1,6 +1,6 @@
 """Voxels on a grid, which an affine places in millimetres."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
@@ -8,11 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.inference.adjacency import Adjacency
+from wuc_cli.core.inference.adjacency import Adjacency, Family
 from wuc_cli.record import note
 from wuc_cli.settings import SphereSettings
+from wuc_cli.spaces.neighbourhoods import Neighbourhoods
 from wuc_cli.spaces.space import Space
 from wuc_cli.spaces.spheres import Spheres
+from wuc_cli.spaces.surfaces.mesh import Mesh
 
 MAX_VOXELS = 2**28  # a volume of 645³
 # Grids are the same where no voxel moves by more than this share of a voxel's side.
@@ -81,6 +83,8 @@ class VolumeSpace(Space):
         if self.holds(other) or not resample or not isinstance(other, VolumeSpace):
             cure = (
                 "If both are in the same space, add --resample-mask; otherwise register it first."
+                if isinstance(other, VolumeSpace)
+                else "Project it into the volume first, with mri_label2vol or wb_command."
             )
             self.check_holds(other, path, "the data", cure)
             return values[self.channels_in(other, voxels)]
@@ -93,12 +97,20 @@ class VolumeSpace(Space):
         resampled[inside] = values[source]
         return resampled
 
-    def neighbourhoods(self, settings: SphereSettings) -> Spheres:
-        return Spheres(self, settings)
+    def neighbourhoods(
+        self, settings: SphereSettings, meshes: Sequence[Mesh] = ()
+    ) -> Neighbourhoods:
+        if not meshes:
+            return Spheres(self, settings)
+        from wuc_cli.spaces.surfaces.discs import Ribbons  # imports numba
+
+        return Ribbons(self, meshes, settings)
 
     def adjacency(self, channels: Array) -> Adjacency:
         volumes = np.full(len(channels), abs(np.linalg.det(self.affine)))
-        return Adjacency(face_neighbours(self.coordinates(channels)), volumes, "volume_mm3")
+        voxels = Family(np.ones(len(channels), bool), "volume_mm3", tfce_exponent=0.5)
+        neighbours = face_neighbours(self.coordinates(channels))
+        return Adjacency(neighbours, volumes, np.ones(len(channels)), (voxels,))
 
     def place_of(self, channel: int) -> dict[str, float]:
         position = self.affine[:3] @ [*self.coordinates(np.array([channel]))[0], 1]
@@ -117,7 +129,7 @@ class VolumeSpace(Space):
         }
 
     @classmethod
-    def from_stored(cls, arrays: Mapping[str, Array]) -> tuple[Space, Array]:
+    def from_stored(cls, arrays: Mapping[str, Array]) -> tuple["VolumeSpace", Array]:
         (x, y, z), codes = arrays["shape"].tolist(), arrays["space_codes"].tolist()
         affine, qform = (arrays[key].reshape(4, 4) for key in ("affine", "qform"))
         space = cls((x, y, z), affine, codes[0], codes[1], qform)
