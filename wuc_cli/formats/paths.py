@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.formats.hemispheres import hemisphere_files
 from wuc_cli.record import note, warn
 from wuc_cli.settings import Paths
 
@@ -17,13 +18,19 @@ _COMPRESSED_IMAGES = tuple(
     for kind in (".nii", ".img", ".hdr", ".brik")
     for packing in (".gz", ".bz2", ".zst")
 )
-_DOUBLE_ENDINGS = (*_COMPRESSED_IMAGES, ".tsv.gz")
+_SURFACE_IMAGES = (
+    *(f".{kind}.gii" for kind in ("func", "shape", "label", "surf", "time")),
+    *(f".{kind}.nii" for kind in ("dtseries", "dscalar", "dlabel")),
+    *(".gii.gz", ".gii.dset"),
+)
+_DOUBLE_ENDINGS = (*_COMPRESSED_IMAGES, *_SURFACE_IMAGES, ".tsv.gz")
 _LOOSE_RUN = re.compile(r"(?:(?<![a-z])[Rr]un_?|(?<![A-Za-z0-9])r(?=\d\d(?!\d)))(\d+)")  # run1, r01
 # A label may hold a plus, but those in AFNI's sub-01+tlrc and FEAT's run-1+.feat end it.
 LABEL = r"(?:[a-zA-Z0-9]|\+(?=\+*[a-zA-Z0-9_])(?!(?:orig|acpc|tlrc)(?![a-zA-Z0-9])))+"
 IMAGE_ENDINGS = (
     *_COMPRESSED_IMAGES,
-    *(".nii", ".img", ".hdr", ".head", ".brik", ".mgh", ".mgz", ".gii"),
+    *_SURFACE_IMAGES,
+    *(".nii", ".img", ".hdr", ".head", ".brik", ".mgh", ".mgz", ".gii", ".annot", ".label"),
 )
 
 
@@ -55,6 +62,10 @@ def matching(folder: Path, *patterns: str) -> list[Path]:
 
 
 def require(path: Path) -> Path:
+    if len(files := hemisphere_files(path)) > 1:
+        for file in files:
+            require(file)
+        return path
     if os.path.islink(path) and not os.path.exists(path):  # noqa: PTH110, PTH114
         raise InputError(
             f"{path}: is a link to a file that is not there. "

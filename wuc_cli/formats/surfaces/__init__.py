@@ -1,0 +1,1 @@
+"""GIFTI, CIFTI and FreeSurfer files: data on the cortical surface, and its meshes."""
