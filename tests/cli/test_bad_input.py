@@ -48,8 +48,8 @@ from wuc_cli.cli.app import COMMANDS
         ("{} -o taken.tsv", ["taken.json", "wuc did not write it"]),
         ("--conditions conditions.txt run-*_betas.nii", "takes every value after it"),
         ("{} --mask -o r.npz", "needs a value"),
-        ("lh.func.gii", "GIFTI files are not supported"),
-        ("x.dscalar.nii", "CIFTI files are not supported"),
+        ("lh.func.gii", "cannot be read as a GIFTI file"),
+        ("x.dscalar.nii", "cannot be read as a CIFTI file"),
     ],
 )
 def test_rdm_refuses(wuc, study, arguments, saying):

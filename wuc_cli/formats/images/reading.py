@@ -1,189 +1,59 @@
-"""Images, read one volume at a time so that only the wanted voxels stay in memory."""
+"""Opening an image of any format, and checking its header."""
 
 import logging
 import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, byte_size, counted, reading
+from wuc_cli.formats.hemispheres import hemisphere_files
+from wuc_cli.formats.images.image import ArrayVolumes, Image, Volumes
+from wuc_cli.formats.images.surface_images import FramedImage, PairedImage
 from wuc_cli.formats.paths import ending, require
+from wuc_cli.formats.surfaces.cifti import CIFTI_INTENTS, is_cifti, open_cifti
+from wuc_cli.formats.surfaces.frames import structure_of
+from wuc_cli.formats.surfaces.freesurfer import is_overlay, open_annotation, open_label
+from wuc_cli.formats.surfaces.gifti import is_gifti, open_gifti
 from wuc_cli.record import note, record_input, warn
 from wuc_cli.spaces.space import Space
+from wuc_cli.spaces.surfaces.structures import VertexSpace
 from wuc_cli.spaces.volume import MAX_VOXELS, VolumeSpace
 
-_BEST_COMPRESSION = 1032  # the most that gzip can shrink data
-_GZIP_SUFFIXES, _OTHER_COMPRESSIONS = (".gz", ".mgz"), (".bz2", ".zst")
+__all__ = ["ArrayVolumes", "Image", "Volumes", "open_image", "read_single_volume", "single_volume"]
+
 _UNITS = {1: ("metres", 1e3), 3: ("microns", 1e-3)}  # by NIfTI's code, with their size in mm
 _PLAUSIBLE_VOXEL_MM = (0.02, 100)
 _NOT_IMAGES = {
     ".mat": "is a MATLAB file, not an image. If it is a MarsBaR ROI, export it as an image in "
     "MarsBaR (ROI definition, Export), with one of your betas as the space.",
     ".voi": "is a BrainVoyager region, not an image. Export it as a NIfTI mask.",
-    ".label": "is a FreeSurfer label, not an image. Convert it with mri_label2vol.",
+    ".dset": "is an AFNI surface dataset. Convert it to GIFTI with `ConvertDset -o_gii`.",
 }
-_CIFTI_INTENTS = range(3000, 3100)
-
-
-class Volumes(Protocol):
-    """A numbered series of volumes on one grid."""
-
-    @property
-    def path(self) -> Path: ...
-    @property
-    def space(self) -> Space: ...
-    @property
-    def count(self) -> int: ...
-    @property
-    def read_as(self) -> np.dtype[Any]: ...
-
-    def read(self, volumes: Sequence[int], voxels: Array) -> tuple[Array, Array]:
-        """(volumes, voxels) values, and which volumes are blank: 0 or NaN in the whole image."""
-
-
-def _is_blank(values: Array) -> bool:
-    return not ((values != 0) & (values == values)).any()
-
-
-@dataclass(frozen=True, eq=False)
-class ArrayVolumes:
-    """Volumes that are in memory, as (volumes, voxels).
-
-    Where they hold only some of the grid, `columns` has each voxel's column, and −1 for none.
-    """
-
-    path: Path
-    space: Space
-    values: Array
-    zero_is_blank: bool = True
-    columns: Array | None = None
-
-    @property
-    def count(self) -> int:
-        return len(self.values)
-
-    @property
-    def read_as(self) -> np.dtype[Any]:
-        return self.values.dtype
-
-    def read(self, volumes: Sequence[int], voxels: Array) -> tuple[Array, Array]:
-        rows = [self.values[volume] for volume in volumes]
-        blank = [_is_blank(row) if self.zero_is_blank else np.isnan(row).all() for row in rows]
-        columns = voxels if self.columns is None else self.columns[voxels]
-        values = np.array([row[columns] for row in rows])
-        values[..., columns < 0] = 0
-        return values, np.array(blank)
-
-
-@dataclass(frozen=True, eq=False)
-class Image:
-    """A NIfTI, Analyze, AFNI or MGH image, of which only the header has been read."""
-
-    path: Path
-    space: VolumeSpace
-    count: int
-    header: Any
-    data_path: Path
-    offset: int
-    dtype: np.dtype[Any]
-    slopes: Array
-    intercept: float
-
-    @property
-    def compressed(self) -> bool:
-        return self.data_path.suffix.lower() in (*_GZIP_SUFFIXES, *_OTHER_COMPRESSIONS)
-
-    @property
-    def _gzipped(self) -> bool:
-        return self.data_path.suffix.lower() in _GZIP_SUFFIXES
-
-    @property
-    def _unscaled(self) -> bool:
-        return self.intercept == 0 and bool((self.slopes == 1).all())
-
-    @property
-    def read_as(self) -> np.dtype[Any]:
-        """The narrowest float type that holds the values exactly."""
-        return np.result_type(self.dtype, np.float32) if self._unscaled else np.dtype(float)
-
-    def check_size(self) -> None:
-        """Refuse a header that claims more data than its file can hold."""
-        needed = self.offset + self.count * self.space.size * self.dtype.itemsize
-        stored = require(self.data_path).stat().st_size
-        best = _BEST_COMPRESSION if self._gzipped else 2**26 if self.compressed else 1
-        if needed > stored * best:
-            raise InputError(
-                f"{self.data_path}: is truncated or its header is damaged: the header claims "
-                f"{needed:,} bytes, and the file has {stored:,}. Copy or export the image again."
-            )
-
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        from isal import igzip
-        from nibabel.openers import ImageOpener
-
-        self.check_size()
-        with reading(self.data_path, "an image; it is truncated or damaged"):
-            opener: Any = igzip.open if self._gzipped else ImageOpener
-            with opener(self.data_path, "rb") as file:
-                yield file
-                # The checksum stands at the end, and only reading that far tests it.
-                while self.compressed and file.read(2**20):
-                    pass
-
-    def read(self, volumes: Sequence[int], voxels: Array) -> tuple[Array, Array]:
-        values = np.empty((len(volumes), len(voxels)), self.read_as)
-        blank = np.zeros(len(volumes), bool)
-        as_stored = self._unscaled and values.dtype == self.dtype
-        start, stop = 0, self.space.size
-        if len(voxels) and not self.compressed:
-            start, stop = int(voxels.min()), int(voxels.max()) + 1
-        with self._open() as file:
-            stored, wanted = np.empty(stop - start, self.dtype), voxels - start
-            previous = None
-            for row in np.argsort(volumes, kind="stable"):
-                volume = volumes[row]
-                if volume != previous:
-                    self._fill(file, stored, volume, start)
-                previous = volume
-                if as_stored:
-                    stored.take(wanted, mode="clip", out=values[row])
-                else:
-                    values[row] = self._scaled(stored.take(wanted), volume)
-                if not (len(voxels) and abs(values[row, 0]) > 0) and _is_blank(values[row]):
-                    whole = stored
-                    if len(stored) < self.space.size:
-                        whole = self._fill(file, np.empty(self.space.size, self.dtype), volume, 0)
-                    blank[row] = _is_blank(self._scaled(whole, volume))
-        return values, blank
-
-    def _fill(self, file: IO[bytes], buffer: Array, volume: int, start: int) -> Array:
-        position = self.offset + (volume * self.space.size + start) * self.dtype.itemsize
-        if file.tell() != position:
-            file.seek(position)
-        if file.readinto(buffer.view(np.uint8).data) != buffer.nbytes:  # type: ignore[attr-defined]
-            raise EOFError(f"it ends within volume {volume}")
-        return buffer
-
-    def _scaled(self, stored: Array, volume: int) -> Array:
-        values = stored * self.slopes[volume % len(self.slopes)] + self.intercept
-        if self.intercept and self.dtype.kind in "iu":
-            # Scaled integers cannot hold an exact 0; the level nearest to it stands for 0.
-            values[np.abs(values) <= np.abs(self.slopes).max() * 0.5001] = 0
-        return values
 
 
 def open_image(path: Path) -> Image:
-    """Read and check an image's header."""
+    """Read and check an image's header. `path` may stand for the files of both hemispheres."""
+    if len(files := hemisphere_files(path)) > 1:
+        return PairedImage.of(path, *map(open_image, files))
+    open_frames = {".annot": open_annotation, ".label": open_label}.get(ending(path))
+    if (
+        open_frames := open_gifti
+        if is_gifti(path)
+        else open_cifti
+        if is_cifti(path)
+        else open_frames
+    ):
+        return FramedImage.of(path, open_frames(require(path)))
+    return _open_grid(path)
+
+
+def _open_grid(path: Path) -> Image:
     import nibabel
 
-    _refuse_surfaces(path)
     if ending(path) in _NOT_IMAGES:
         raise InputError(f"{require(path)}: {_NOT_IMAGES[ending(path)]}")
     if brik := re.search(r"\.brik(\.gz|\.bz2|\.zst)?$", path.name, re.IGNORECASE):
@@ -193,8 +63,6 @@ def open_image(path: Path) -> Image:
     _check_compression(path)
     with reading(path, "an image"), np.errstate(all="ignore"):
         image = nibabel.load(path, mmap=False)
-        if isinstance(image, nibabel.Cifti2Image):
-            _refuse_surfaces(path, cifti=True)
         proxy, header = image.dataobj, image.header
         if not isinstance(proxy, nibabel.arrayproxy.ArrayProxy) or proxy.order != "F":
             raise InputError(f"{path}: this image format is not supported. Convert it to NIfTI.")
@@ -234,22 +102,14 @@ def _check_compression(path: Path) -> None:
             file.read(1)
 
 
-def _refuse_surfaces(path: Path, *, cifti: bool = False) -> None:
-    name = path.name.lower()
-    kinds = ("dscalar", "dtseries", "dlabel", "pscalar", "ptseries")
-    cifti = cifti or any(name.endswith(f".{kind}.nii") for kind in kinds)
-    if cifti or name.endswith((".gii", ".gii.gz", ".gii.dset")):
-        raise InputError(
-            f"{path}: {'CIFTI' if cifti else 'GIFTI'} files are not supported. Give volume images, "
-            "or save a region's vertices as an NPZ with `patterns`, `run` and `condition`."
-        )
-
-
-def _checked_space(image: Any, path: Path) -> tuple[VolumeSpace, int]:
+def _checked_space(image: Any, path: Path) -> tuple[Space, int]:
     shape = (*(int(size) for size in image.shape), 1, 1, 1)[: max(len(image.shape), 3)]
     is_nifti = hasattr(image.header, "get_sform")
-    if is_nifti and int(image.header["intent_code"]) in _CIFTI_INTENTS:
-        _refuse_surfaces(path, cifti=True)
+    if is_nifti and int(image.header["intent_code"]) in CIFTI_INTENTS:
+        raise InputError(
+            f"{path}: is marked as CIFTI, but is compressed or older than CIFTI-2. Unpack it with "
+            "`gunzip`, or convert it with `wb_command -file-convert -cifti-version-convert`."
+        )
     if min(shape) < 1 or math.prod(shape[:3]) > MAX_VOXELS or math.prod(shape[3:]) > 2**24:
         size = byte_size(abs(math.prod(shape)) * image.dataobj.dtype.itemsize)
         raise InputError(
@@ -258,6 +118,9 @@ def _checked_space(image: Any, path: Path) -> tuple[VolumeSpace, int]:
         )
     if sum(size > 1 for size in shape[3:]) > 1:
         raise InputError(f"{path}: has the shape {shape}. Give a 3-D or 4-D image.")
+    if is_overlay(path, shape[:3]):
+        space = VertexSpace.of_size(structure_of(path), math.prod(shape[:3]), path)
+        return space, math.prod(shape[3:])
     affine = np.asarray(image.affine, float)
     if not np.isfinite(affine).all() or np.linalg.cond(affine[:3, :3]) > 1e6:
         raise InputError(f"{path}: its affine is singular or not finite. Mend the header.")
@@ -291,10 +154,15 @@ def _unit_in_mm(header: Any, affine: Array) -> float:
 
 
 def read_single_volume(path: Path, what: str) -> tuple[Space, Array]:
-    """A 3-D image's grid, and its values by voxel number."""
+    """The space of an image that has one volume, and its values by channel."""
     image = open_image(path)
+    return image.space, single_volume(image, what)
+
+
+def single_volume(image: Image, what: str) -> Array:
     if image.count != 1:
         raise InputError(
-            f"{path}: has {image.count} volumes, but {what} has one. Give a 3-D image."
+            f"{image.path}: has {image.count} volumes, but {what} has one. Give a 3-D image, or a "
+            "surface file with one map."
         )
-    return image.space, image.read([0], np.arange(image.space.size))[0][0]
+    return image.read([0], np.arange(image.space.size))[0][0]

@@ -1,20 +1,29 @@
 """Writing images, in the format that their space asks for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from wuc_cli.core.arrays import Array
+from wuc_cli.formats.hemispheres import hemisphere_files
 from wuc_cli.formats.outputs import Outputs
+from wuc_cli.formats.paths import stem
+from wuc_cli.formats.surfaces.cifti import write_cifti
+from wuc_cli.formats.surfaces.gifti import write_gifti
+from wuc_cli.record import note
 from wuc_cli.spaces.space import Space
+from wuc_cli.spaces.surfaces.structures import GrayordinateSpace, VertexSpace
 from wuc_cli.spaces.volume import VolumeSpace
 
 
 def stage_image(
     outputs: Outputs, path: Path, space: Space, voxels: Array, values: Array, fill: float = np.nan
 ) -> None:
-    """Write (voxels,) or (volumes, voxels) values as float32, with `fill` elsewhere."""
+    """Write (voxels,) or (volumes, voxels) values as float32, with `fill` elsewhere.
+
+    The name must have the space's `hemisphere_entity` and `image_ending`.
+    """
     _WRITERS[space.image_ending](outputs, path, space, voxels, values, fill)
 
 
@@ -42,4 +51,47 @@ def _stage_nifti(
             zipped.write(volume.data)
 
 
-_WRITERS: dict[str, Callable[..., None]] = {VolumeSpace.image_ending: _stage_nifti}
+def _stage_gifti(
+    outputs: Outputs, path: Path, space: VertexSpace, channels: Array, values: Array, fill: float
+) -> None:
+    """A file for each hemisphere."""
+    rows = np.atleast_2d(values)
+
+    def frames(number: int) -> Iterator[Array]:
+        start, stop = space.starts[number : number + 2]
+        columns = np.flatnonzero((start <= channels) & (channels < stop))
+        vertices = space.structures[number].indices[channels[columns] - start]
+        frame = np.full(space.structures[number].n_vertices, fill, np.float32)
+        for row in rows:
+            frame[vertices] = row[columns]
+            yield frame
+
+    for number, name in enumerate(hemisphere_files(path)):
+        if not space.structures[number].name:
+            note(
+                "No input states its hemisphere, so the outputs state none. Connectome Workbench "
+                "needs one: put hemi-L or hemi-R in the inputs' names."
+            )
+        with outputs.open(name) as file:
+            write_gifti(file, space.structures[number].name, frames(number), len(rows))
+
+
+def _stage_cifti(
+    outputs: Outputs,
+    path: Path,
+    space: GrayordinateSpace,
+    channels: Array,
+    values: Array,
+    fill: float,
+) -> None:
+    maps = np.full((len(np.atleast_2d(values)), space.size), fill, np.float32)
+    maps[:, channels] = values
+    with outputs.open(path) as file:
+        write_cifti(file, space, maps, stem(path))
+
+
+_WRITERS: dict[str, Callable[..., None]] = {
+    VolumeSpace.image_ending: _stage_nifti,
+    VertexSpace.image_ending: _stage_gifti,
+    GrayordinateSpace.image_ending: _stage_cifti,
+}

@@ -1,0 +1,39 @@
+"""Finding, among the files that a user gave, the two hemispheres of one image."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from wuc_cli.formats.hemispheres import (
+    hemisphere_files,
+    is_there,
+    joint_name,
+    side_in_name,
+    without_sides,
+)
+from wuc_cli.formats.images.reading import open_image
+from wuc_cli.formats.paths import is_image
+from wuc_cli.spaces.surfaces.mesh import LEFT, RIGHT
+from wuc_cli.spaces.surfaces.structures import VertexSpace
+
+
+def join_hemispheres(paths: Sequence[Path]) -> list[Path]:
+    """The paths, with each pair of hemispheres under one name, in the place of its first file."""
+    alike: dict[str, list[Path]] = {}
+    for path in paths:
+        alike.setdefault(without_sides(path), []).append(path)
+    joined: dict[Path, Path | None] = {}
+    for files in alike.values():
+        if len(files) == 2 and (name := joint_name(*files)) and _are_hemispheres(name):
+            joined |= {files[0]: name, files[1]: None}
+    return [name for path in paths if (name := joined.get(path, path))]
+
+
+def _are_hemispheres(name: Path) -> bool:
+    """Left and right in a name may as well be hands, so the files must bear it out."""
+    files = hemisphere_files(name)
+    if not (is_image(name) and is_there(name)):
+        return False
+    spaces = [open_image(file).space for file in files]
+    sides = [space.structures[0].name for space in spaces if isinstance(space, VertexSpace)]
+    is_named = [side_in_name(file) for file in files] == ["L", "R"]
+    return sides == [LEFT, RIGHT] or (is_named and len(sides) == 2)
