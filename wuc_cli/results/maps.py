@@ -11,6 +11,7 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError
+from wuc_cli.formats.hemispheres import hemisphere_files
 from wuc_cli.formats.images.writing import stage_image
 from wuc_cli.formats.outputs import MAP_KINDS, Outputs, check_output, check_sidecar
 from wuc_cli.formats.paths import expand, is_image, stem
@@ -25,7 +26,8 @@ from wuc_cli.spaces.space import Space
 class Maps:
     """Maps by the middle of their file names, such as `model-faces_stat-wuc` or `stat-t`.
 
-    `names`, `volume`, `affine`, `clusters` and `provenance` are public; the rest is internal.
+    `names`, `volume`, `affine`, `hemispheres`, `surface`, `clusters` and `provenance` are public;
+    the rest is internal.
     """
 
     space: Space
@@ -40,17 +42,61 @@ class Maps:
 
     @property
     def affine(self) -> Array:
-        return self._on_grid(np.empty(self.space.size, bool))[1]
+        return self._on_grid(np.empty(self.space.size, np.float32))[1]
 
     def volume(self, name: str) -> Array:
         """One map as a 3-D array, NaN where there is no result."""
+        return self._on_grid(self._at_all_channels(name))[0]
+
+    @property
+    def hemispheres(self) -> tuple[str, ...]:
+        """The hemispheres on whose surfaces the maps lie, `L` and `R`; none for a volume.
+
+        A mesh whose files do not state its hemisphere is called by the empty string.
+        """
+        return tuple(self.space.on_sheets(np.empty(self.space.size, np.float32)))
+
+    def surface(self, name: str, hemisphere: str | None = None) -> Array:
+        """One map's values on the surface of one hemisphere.
+
+        Parameters
+        ----------
+        name
+            One of `names`.
+        hemisphere
+            One of `hemispheres`. It may be left out where there is only one.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each vertex of the mesh, in its order, and NaN where there is no result.
+            For the subcortex of CIFTI data, use `volume`.
+
+        Examples
+        --------
+        >>> discs = SphereSettings(radius="10mm", surface="fsaverage5")
+        >>> run_searchlight("sub-01", spheres=discs).surface("stat-meandistance", "L").shape
+        (10242,)
+        """
+        sheets = self.space.on_sheets(self._at_all_channels(name))
+        if not sheets:
+            raise InputError("These maps do not lie on a surface. Use `volume`.")
+        if hemisphere is None and len(sheets) == 1:
+            (hemisphere,) = sheets
+        if hemisphere not in sheets:
+            raise InputError(f"These maps have the hemispheres {list(sheets)}. Name one of them.")
+        return sheets[hemisphere][0]
+
+    def _at_all_channels(self, name: str) -> Array:
         flat = np.full(self.space.size, np.nan, np.float32)
         flat[self.voxels] = self.values[name]
-        return self._on_grid(flat)[0]
+        return flat
 
     def _on_grid(self, values: Array) -> tuple[Array, Array]:
         if (grid := self.space.on_grid(values)) is None:
-            raise InputError("These maps do not lie on a voxel grid, so they have no volume.")
+            raise InputError(
+                "These maps do not lie on a voxel grid, so they have no volume. Use `surface`."
+            )
         return grid
 
 
@@ -99,16 +145,21 @@ def check_prefix(prefix: PathLike, names: Iterable[str] = (), others: Iterable[s
 def stage_maps(outputs: Outputs, maps: Maps, prefix: PathLike) -> None:
     """The maps, any cluster table, and last the JSON whose presence says that all are there."""
     check_prefix(prefix)
-    paths = [map_path(prefix, name, maps.space.image_ending) for name in maps.names]
+    hemisphere, ending = maps.space.hemisphere_entity, maps.space.image_ending
+    paths = [map_path(prefix, hemisphere + name, ending) for name in maps.names]
     for path, values in zip(paths, maps.values.values(), strict=True):
         stage_image(outputs, path, maps.space, maps.voxels, values)
     if maps.clusters:
         stage_table(outputs, maps.clusters, after_prefix(prefix, CLUSTERS), sidecar=False)
-    files = [path.name for path in paths]
+    files = [file.name for path in paths for file in hemisphere_files(path)]
     outputs.write_provenance(record_path(prefix), {**maps.provenance, "maps": files})
 
 
 def write_maps(maps: Maps, prefix: PathLike) -> None:
-    """Write `PREFIX_<name>_statmap.nii.gz` for each map, and last `PREFIX.json`."""
+    """Write `PREFIX_<name>_statmap.nii.gz` for each map, and last `PREFIX.json`.
+
+    Maps on meshes are `PREFIX_hemi-L_<name>_statmap.func.gii` and the same for `R`, and those of
+    CIFTI data end in `.dscalar.nii`.
+    """
     with Outputs() as outputs:
         stage_maps(outputs, maps, prefix)
