@@ -12,9 +12,11 @@ from wuc_cli.core.inference.flipped_maps import flip_test
 from wuc_cli.core.inference.subject_means import adjusted, known_mean, sign_flips
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.formats.images.pairing import join_hemispheres
 from wuc_cli.formats.images.reading import open_image, read_single_volume
 from wuc_cli.formats.paths import entities, expand, refuse_repeats, subject_of
 from wuc_cli.job import job
+from wuc_cli.loading.meshes import on_surface
 from wuc_cli.loading.regions import read_mask
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance, warn
@@ -34,32 +36,38 @@ def compare_group_maps(
     alpha: float = 0.05,
     seed: int = 0,
     threads: int | None = None,
+    surface: Paths = (),
+    vertex_areas: Paths = (),
 ) -> Maps:
     """Test where the subjects' maps, less their `minus` maps, are above 0, by flipping signs.
 
     The maps are `stat-mean`, `stat-t`, `stat-p`, `stat-pfdr`, `stat-pfwe` and `stat-coverage`.
     With `tfce` there is also `stat-tfce`, and `stat-pfwe` comes from it, not from the maximum t.
+    Maps on the surface need `surface`, the mesh of each hemisphere, and may have files of
+    `vertex_areas` in mm², which replace the meshes' own.
     """
     with job(threads):
         check_range("--permutations", permutations, 2, MAX_RESAMPLES)
         check_range("--alpha", alpha, 1e-9, 0.5)
         check_seed(seed)
-        paths = expand(maps)
-        others = _paired(paths, expand(minus))
+        paths = join_hemispheres(expand(maps))
+        others = _paired(paths, join_hemispheres(expand(minus)))
         meaning = meaning_of_maps(paths, others)
         least = len(paths) if min_subjects is None else min_subjects
         check_range("--min-subjects", least, 2, len(paths))
         space, voxels, values = _read_maps(paths, others, mask)
+        space = on_surface(space, surface, vertex_areas)
+        word = space.channel_word
         coverage = (~np.isnan(values)).sum(0)
         tested = coverage >= least
         if not tested.any():
             raise InputError(
-                f"{paths[0]}: no voxel has values in {least} maps. Check that the maps overlap, "
+                f"{paths[0]}: no {word} has values in {least} maps. Check that the maps overlap, "
                 "or lower --min-subjects."
             )
         if not tested.all():
             note(
-                f"{counted(int((~tested).sum()), 'voxel')} with values in fewer than {least} maps "
+                f"{counted(int((~tested).sum()), word)} with values in fewer than {least} maps "
                 "are not tested; see the coverage map and --min-subjects."
             )
         flips = sign_flips(len(paths), permutations, seed)
@@ -69,12 +77,19 @@ def compare_group_maps(
             f"{'All' if exhaustive else 'A sample of'} {len(flips):,} sign flips "
             f"{'are' if exhaustive else 'is'} used, so the smallest p is 1/{1 / smallest_p:.0f}."
         )
+        adjacency = space.adjacency(voxels[tested])
+        if tfce and len(adjacency.families) > 1:
+            smallest_p *= len(adjacency.families)
+            note(
+                "TFCE cannot compare areas with volumes, so cortex and subcortex are corrected "
+                "apart, each at half of alpha. Their family-wise p is doubled to that end."
+            )
         if smallest_p > alpha:
             more = "subjects" if exhaustive else "--permutations"
             warn(f"With {len(flips)} sign flips, no p can reach {alpha:g}. It takes more {more}.")
-        found = voxel_tests(values[:, tested], space.adjacency(voxels[tested]), flips, tfce)
+        found = voxel_tests(values[:, tested], adjacency, flips, tfce)
         if found["stat-p"].min() * len(flips) < 1.5 and found["stat-pfdr"].min() > alpha:
-            note(f"No p can lie under 1/{len(flips)}, which is why no voxel passes the FDR.")
+            note(f"No p can lie under 1/{len(flips)}, which is why no {word} passes the FDR.")
         results = {name: np.full(len(voxels), np.nan) for name in found}
         for name, own in found.items():
             results[name][tested] = own
@@ -92,6 +107,8 @@ def compare_group_maps(
             "seed": seed,
             "smallest_p": smallest_p,
             "meaning": meaning,
+            "channel": word,
+            "extents": [family.extent_column for family in adjacency.families],
         }
         record = provenance("group-maps", used)
         clusters = replace(_clusters(space, voxels, results, alpha), provenance=record)
@@ -174,7 +191,7 @@ def voxel_tests(values: Array, adjacency: Adjacency, flips: Array, tfce: bool) -
         from wuc_cli.core.inference.tfce import tfce_test  # imports numba
 
         with Progress("TFCE", len(flips)) as progress:
-            found = tfce_test(values, flips, adjacency.neighbours, progress.advance)
+            found = tfce_test(values, flips, adjacency, progress.advance)
         results["stat-tfce"], results["stat-pfwe"] = found
     return results
 
@@ -192,7 +209,16 @@ def _clusters(space: Space, voxels: Array, results: dict[str, Array], alpha: flo
     for number, cluster in enumerate(np.lexsort((firsts, -sizes)), 1):
         peak = significant[firsts[cluster]]
         at_peak = [float(results[f"stat-{name}"][peak]) for name in ("t", "mean", "pfwe")]
-        size = int(sizes[cluster]), round(float(extents[cluster]), 3)
-        rows.append((number, *size, *space.place_of(voxels[peak]).values(), *at_peak))
-    where = (adjacency.extent_column, *space.place_of(voxels[0]))
+        extent = round(float(extents[cluster]), 3)
+        by_unit = [extent if family.members[peak] else None for family in adjacency.families]
+        rows.append(
+            (
+                number,
+                int(sizes[cluster]),
+                *by_unit,
+                *space.place_of(voxels[peak]).values(),
+                *at_peak,
+            )
+        )
+    where = (*(family.extent_column for family in adjacency.families), *space.place_of(voxels[0]))
     return Table(("cluster", "n_voxels", *where, "peak_t", "peak_mean", "p_fwe"), rows)

@@ -2,6 +2,7 @@ from pathlib import Path
 from typing import Annotated
 
 from wuc_cli.cli import options as o
+from wuc_cli.cli import surface_options as surfaces
 from wuc_cli.cli.declaring import argument, option
 from wuc_cli.output_names import CLUSTERS, GROUP_MAPS, REPORT, TFCE_MAP, after_prefix
 from wuc_cli.record import logger
@@ -10,7 +11,7 @@ EXAMPLE = "wuc group-maps maps/sub-*_model-faces_stat-z_statmap.nii.gz -o group/
 
 
 def group_maps(
-    maps: Annotated[list[str], argument("One map a subject, all on one grid.", "MAP")],
+    maps: Annotated[list[str], argument("One map a subject, all on one grid or mesh.", "MAP")],
     output: o.PrefixOutput,
     minus: Annotated[
         o.Files, option(o.TESTS, "Subtract these maps first, paired by subject.", metavar="MAP...")
@@ -33,6 +34,8 @@ def group_maps(
         ),
     ] = None,
     seed: o.Seed = 0,
+    surface: surfaces.Surface = None,
+    vertex_areas: surfaces.VertexAreas = None,
 ) -> None:
     """Test where subjects' maps are above 0, corrected for all voxels.
 
@@ -51,6 +54,8 @@ def group_maps(
         min_subjects=min_subjects,
         alpha=alpha,
         seed=seed,
+        surface=surface or (),
+        vertex_areas=vertex_areas or (),
     )
     from wuc_cli.report.pages.maps import group_maps_finding, write_group_maps
 
