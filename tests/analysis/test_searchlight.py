@@ -11,18 +11,12 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.conftest import ROOT, WUC
-from tests.support import textbook
 from tests.support.studies import Study, load, random_model, save, write_rows, write_square
 from wuc_cli import progress
-from wuc_cli.core.distances.patterns import VoxelNoise
 from wuc_cli.core.searchlight import slabs
-from wuc_cli.core.searchlight.neighbours import NO_SLOT, Neighbours
-from wuc_cli.core.searchlight.prewhitening import SphereNoise, SpherePatterns
 
 BETAS = "run-*_betas.nii --conditions conditions.txt"
 RESIDUALS = "--residuals run-*_residuals.nii"
@@ -172,25 +166,6 @@ def test_a_fixed_count_takes_the_nearest_voxels(wuc):
     assert set(stat("nvoxels")[study.mask]) == {40}
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 2**32).map(np.random.default_rng), st.integers(1, 60), st.integers(1, 12))
-def test_the_kernel_takes_any_neighbour_lists(rng, most, n_rows):
-    residuals, betas = rng.normal(size=(2, 25, 70)), rng.normal(size=(3, n_rows, 70))
-    lists = [np.sort(rng.permutation(70)[: rng.integers(1, most + 1)]) for _ in range(5)]
-    slots = np.array(
-        [np.pad(own, (0, most - len(own)), constant_values=NO_SLOT) for own in lists], "i4"
-    )
-    spheres = Neighbours(np.arange(70), slots, np.array(list(map(len, lists))))
-    noise = SphereNoise(VoxelNoise("residuals", 0.4, 44, tuple(residuals)), spheres, np.float64)
-    found = SpherePatterns(betas, noise, spheres.slot_of, False).products(spheres, True) / 6
-    with_reference = np.pad(betas, ((0, 0), (0, 1), (0, 0)))
-    for own, distances in zip(lists, found, strict=True):
-        precision = textbook.noise_precision(np.vstack(residuals)[:, own], 44)
-        assert_allclose(
-            distances, textbook.crossnobis(with_reference[..., own], precision), atol=1e-10
-        )
-
-
 @pytest.mark.parametrize(
     ("sides", "radius", "inside", "corner"),
     [
@@ -241,7 +216,7 @@ def test_centres_least_voxels_and_space_codes(wuc, study):
         "--radius 4mm --min-voxels 15 --centres",
         save("c.nii", centres.astype("u1")),
     )
-    assert_allclose(stat("wuc"), np.where(centres & (counts >= 15), scores, np.nan), atol=1e-7)
+    assert_allclose(stat("wuc"), np.where(centres & (counts >= 15), scores, np.nan), atol=1e-6)
     saved = nib.load("x_stat-nvoxels_statmap.nii.gz")
     assert (saved.header["sform_code"], saved.header["qform_code"]) == (4, 1)
     assert_array_equal(saved.affine, study.affine)

@@ -93,3 +93,8 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(
         function
     )
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper whose body is put in its callers, so that its vectors stay in their registers."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

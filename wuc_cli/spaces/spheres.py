@@ -1,5 +1,6 @@
 """A searchlight's spheres on a voxel grid."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,9 +40,19 @@ class Spheres(Neighbourhoods):
 
     def around(self, centres: Array, channels: Array, slot_of: Array) -> tuple[Array, Neighbours]:
         positions = np.flatnonzero(np.isin(channels, centres))
-        positions = positions[np.argsort(slot_of[positions])]
         coordinates = self._space.coordinates(channels)
-        return channels[positions], self._ball.neighbours(coordinates, positions, slot_of)
+        families = _families(coordinates[positions])
+        order = np.argsort(families)
+        neighbours = self._ball.neighbours(coordinates, positions[order], slot_of)
+        return channels[positions[order]], replace(neighbours, families=families[order])
+
+
+def _families(coordinates: Array) -> Array:
+    """Keys that make a family of each 4×2 patch of a slice, band by band as the slots go."""
+    x, y, z = coordinates.T
+    places = np.array([y // (2 * _BAND_CUBES), z, y // 2 % _BAND_CUBES, x // 4])
+    numbers = np.ravel_multi_index(tuple(places), tuple(places.max(1) + 1))
+    return np.asarray(numbers * 8 + x % 4 * 2 + y % 2, np.int64)
 
 
 def cube_slots(coordinates: Array) -> Array:

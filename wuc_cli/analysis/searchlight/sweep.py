@@ -203,15 +203,14 @@ class Sweep:
             self._stats,
         )
 
-        def estimate(start: int) -> None:
-            batch = slice(start, start + estimator.batch_size)
+        def estimate(batch: slice) -> None:
             rdms = estimator(batch)
-            builder.add(first + start, rdms, neighbours.counts[batch])
+            builder.add(first + batch.start, rdms, neighbours.counts[batch])
             if writer:
-                writer.add(first + start, rdms)
+                writer.add(first + batch.start, rdms)
             progress.advance(len(rdms.distances) * estimator.work_per_sphere)
 
-        parallel_map(estimate, range(0, len(centres), estimator.batch_size))
+        parallel_map(estimate, neighbours.batches(estimator.batch_size))
         return centres, neighbours.counts, patterns.errors
 
     def _check_sigma_k(self, patterns: Patterns, voxels: Array, is_whole: bool) -> None:

@@ -5,20 +5,13 @@ from typing import Any
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.searchlight import kernels
-from wuc_cli.core.searchlight.kernels import BLOCK, TILE
+from wuc_cli.core.searchlight.kernels import tiles as kernels
+from wuc_cli.core.searchlight.layout import BLOCK, TILE, Table, aligned
 from wuc_cli.core.searchlight.neighbours import Neighbours
 from wuc_cli.threads import parallel_map
 
 _BLOCKS_A_TASK = 96
 _MOST_TIMES = 192  # packed at once
-
-
-def aligned(size: int, dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    raw = np.zeros(size + 16, dtype)
-    start = -raw.ctypes.data % 64 // raw.itemsize
-    return raw[start : start + size]
 
 
 def _tile_lists(neighbours: Neighbours) -> tuple[Array, Array]:
@@ -70,8 +63,8 @@ class Correlations:
             inverses[slot_of] = 1 / lengths
         return inverses
 
-    def table(self, index: int = 0) -> kernels.Table:
-        return self._tiles[index], self._starts, self._partners
+    def table(self, index: int = 0) -> Table:
+        return Table(self._tiles[index], self._starts, self._partners)
 
     def add(self, series: Array) -> None:
         """Add (T, P) further time points."""

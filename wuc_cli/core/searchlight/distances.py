@@ -1,4 +1,4 @@
-"""Distances in batches of spheres. `core.estimation.estimate_region` is the simple form of this."""
+"""Distances in batches of spheres. `estimate_region` is the simple form of this."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,11 +10,11 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.pcm import sufficient_statistics
 from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.sigma_k_from_data import complete_sigma_ks
 from wuc_cli.core.distances.crossnobis import (
     centre_runs,
     combine_runs,
     estimate_distances,
-    mean_of_products,
 )
 from wuc_cli.core.distances.patterns import Patterns
 from wuc_cli.core.distances.region import (
@@ -32,9 +32,19 @@ from wuc_cli.core.searchlight.neighbours import Neighbours
 from wuc_cli.core.searchlight.prewhitening import SphereNoise, SpherePatterns
 from wuc_cli.core.searchlight.results import SphereRdms
 from wuc_cli.core.searchlight.slabs import BATCH_VALUES
+from wuc_cli.core.searchlight.sums import SphereSums
 from wuc_cli.settings import RdmSettings
 
 _MOST_SPHERES = 1024
+
+
+def _sums_for(errors: ErrorStructure, settings: RdmSettings, dtype: Any) -> SphereSums | None:
+    """The sums that give these distances, or None where the prewhitened patterns are needed."""
+    if settings.sigma_k != "data":
+        return SphereSums(errors, dtype) if SphereSums.suit(errors) else None
+    # One Σ_K for all runs of a complete design makes all pairs of runs weigh the same.
+    equal = replace(errors, weighting="equal")
+    return SphereSums(equal, dtype, with_own=True) if errors.present.all() else None
 
 
 class SphereEstimator:
@@ -58,15 +68,15 @@ class SphereEstimator:
         errors = self._errors = patterns.errors
         self._by_run_pair = patterns if patterns.noise.origin == "other runs" else None
         self._tests = DistanceTests(errors) if stats else None
-        self._summed = (
-            errors.present.all()
-            and not errors.precision_weighted
-            and not (pcm or stats or self._by_run_pair or settings.sigma_k == "data")
+        self._sums = (
+            None if pcm or stats or self._by_run_pair else _sums_for(errors, settings, dtype)
         )
         values = count_pairs(errors.n_conditions)
         if self._by_run_pair:
             values = values * errors.n_runs**2 // 4 + errors.n_conditions * spheres.slots.shape[1]
-        elif not self._summed:
+        elif self._sums:
+            values = max(values, self._sums.plan.size // 4)
+        else:
             values += errors.present.size * spheres.slots.shape[1]
         if stats:
             side = min(errors.present.size, spheres.slots.shape[1])
@@ -75,19 +85,14 @@ class SphereEstimator:
         self.work_per_sphere = 1 if patterns.noise.series or correlations else 2
         if self._by_run_pair is None:
             betas = patterns.betas
-            rows = (
-                betas[:, :-1] - betas[:, -1:]
-                if self._summed
-                else centre_runs(betas, errors.present)
-            )
+            rows = self._sums.rows(betas) if self._sums else centre_runs(betas, errors.present)
             noise = SphereNoise(patterns.noise, spheres, dtype, advance, correlations)
             self._patterns = SpherePatterns(rows, noise, spheres.slot_of, settings.remove_mean)
 
     def __call__(self, batch: slice) -> SphereRdms:
         spheres, errors = self._spheres.take(batch), self._errors
-        if self._summed:
-            products = self._patterns.products(spheres, errors.estimator == "unbiased")
-            return SphereRdms(mean_of_products(products, errors))
+        if self._sums:
+            return self._from_sums(self._sums, self._patterns.sums(spheres, self._sums.plan))
         samples = SphereSamples(errors, self._tests, spheres.counts) if self._tests else None
         estimate_by: Callable[[ErrorStructure], Array]
         if self._by_run_pair:
@@ -99,6 +104,19 @@ class SphereEstimator:
             if samples:
                 samples.add(whitened, range(errors.n_runs))
         return replace(rdms, mean_z=samples.mean_z(estimate_by)) if samples else rdms
+
+    def _from_sums(self, planned: SphereSums, sums: Array) -> SphereRdms:
+        distances, errors = planned.distances(sums), self._errors
+        if self._settings.sigma_k != "data":
+            return SphereRdms(distances)
+        sigma_ks, valid = complete_sigma_ks(planned.own_distances(sums))
+        distances[~valid] = np.nan
+        design = errors.present, errors.estimator, errors.weighting
+        sphere_errors = [
+            ErrorStructure(sigma_k, *design) if is_valid else errors
+            for sigma_k, is_valid in zip(sigma_ks[:, None], valid.tolist(), strict=True)
+        ]
+        return SphereRdms(distances, sphere_errors)
 
     def _from_whitened(self, whitened: Array) -> SphereRdms:
         errors = self._errors

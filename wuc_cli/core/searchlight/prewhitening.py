@@ -8,18 +8,30 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.distances.patterns import VoxelNoise
 from wuc_cli.core.distances.prewhitening import SINGULAR_PIVOT, shrinkage_from_sums
-from wuc_cli.core.pairs import count_pairs
-from wuc_cli.core.searchlight import kernels
-from wuc_cli.core.searchlight.correlations import Correlations, aligned
-from wuc_cli.core.searchlight.kernels import BLOCK, STRIP
+from wuc_cli.core.searchlight.correlations import Correlations
+from wuc_cli.core.searchlight.kernels.families import whiten_spheres
+from wuc_cli.core.searchlight.kernels.tiles import sum_tiles
+from wuc_cli.core.searchlight.layout import (
+    BLOCK,
+    DEPTH,
+    FAMILY,
+    PANEL,
+    STRIP,
+    Products,
+    SlotPatterns,
+    Spheres,
+    Table,
+    TileScratch,
+    Workspace,
+    aligned,
+    family_capacity,
+    rounded_up,
+)
 from wuc_cli.core.searchlight.neighbours import Neighbours
+from wuc_cli.core.searchlight.sums import no_products
 from wuc_cli.threads import parallel_map
 
 _VOXELS_A_TASK = 1024
-
-
-def _rounded_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
 
 
 class SphereNoise:
@@ -36,7 +48,7 @@ class SphereNoise:
         advance: Callable[[float], None] = lambda _: None,
         correlations: Correlations | None = None,
     ) -> None:
-        self.dtype, self._most, self._dof = dtype, neighbours.slots.shape[1], noise.dof or 1
+        self.dtype, self._dof = dtype, noise.dof or 1
         self._shrinkage, self._correlations = noise.shrinkage, correlations
         variance = noise.variance
         if variance is None and noise.series:
@@ -55,15 +67,19 @@ class SphereNoise:
                 self._correlations.add(run)
                 advance(1 / len(noise.series))
 
-    def table(self) -> kernels.Table:
+    def table(self) -> Table:
         if self._correlations:
             return self._correlations.table()
-        return np.zeros(0, self.dtype), np.zeros(1, np.int64), np.zeros(0, np.int32)
+        return Table(np.zeros(0, self.dtype), np.zeros(1, np.int64), np.zeros(0, np.int32))
 
-    def scratch(self) -> kernels.Scratch:
-        tile_of = np.empty(self._correlations.n_blocks if self._correlations else 0, np.int64)
-        firsts, places = np.empty((2, self._most + 1), np.int64)
-        return tile_of, firsts, places, np.zeros(self._most + BLOCK, np.int32)
+    def scratch(self, most: int) -> TileScratch:
+        tile_of = np.zeros(self._correlations.n_blocks if self._correlations else 0, np.int64)
+        firsts, places = np.empty((2, most + 1), np.int64)
+        return TileScratch(tile_of, firsts, places, np.zeros(most + BLOCK, np.int32))
+
+    @property
+    def shrinks_alike(self) -> bool:
+        return self._correlations is None or self._shrinkage != "auto"
 
     def shrinkages(self, spheres: Neighbours) -> Array:
         if self._correlations is None:
@@ -71,12 +87,10 @@ class SphereNoise:
         if self._shrinkage != "auto":
             return np.full(len(spheres.counts), self._shrinkage)
         side, sums = spheres.slots.shape[1] + BLOCK, np.empty((2, len(spheres.counts)))
-        work, scratch = np.empty(side * side, self.dtype), self.scratch()
+        work, scratch = np.empty(side * side, self.dtype), self.scratch(side)
         for index, power in enumerate((2, 1)):
             table = self._correlations.table(index)
-            kernels.sum_tiles(
-                spheres.slots, spheres.counts, table, power, work, side, scratch, sums[index]
-            )
+            sum_tiles(spheres.slots, spheres.counts, table, power, work, side, scratch, sums[index])
         return shrinkage_from_sums(sums[0], sums[1], self._correlations.n_times, self._dof)
 
 
@@ -84,12 +98,12 @@ class SpherePatterns:
     """(M, rows, P) patterns, laid out so that any sphere's can be prewhitened."""
 
     def __init__(self, betas: Array, noise: SphereNoise, slot_of: Array, remove_mean: bool) -> None:
-        self._noise, self._remove_mean = noise, remove_mean
+        self._noise = noise
         self._shape = n_runs, per_run = betas.shape[:2]
-        self._width = _rounded_up(n_runs * per_run, BLOCK)
-        self._by_slot = aligned(len(noise.scales) * self._width, noise.dtype)
-        rows = self._by_slot.reshape(-1, self._width)
-        by_voxel = betas.reshape(n_runs * per_run, -1).T
+        width = rounded_up(n_runs * per_run, STRIP)
+        by_slot = aligned(len(noise.scales) * width, noise.dtype)
+        self._patterns = SlotPatterns(by_slot, noise.scales, width, remove_mean)
+        rows, by_voxel = by_slot.reshape(-1, width), betas.reshape(n_runs * per_run, -1).T
 
         def fill(start: int) -> None:
             part = slice(start, start + _VOXELS_A_TASK)
@@ -97,46 +111,71 @@ class SpherePatterns:
 
         parallel_map(fill, range(0, len(slot_of), _VOXELS_A_TASK))
 
-    def products(self, spheres: Neighbours, unbiased: bool) -> Array:
-        """(spheres, pairs) of Σ δ_m·δ_n / P, for rows that are differences from one condition."""
-        products = np.empty((len(spheres.counts), count_pairs(self._shape[1] + 1)))
-        singular = self._run(spheres, unbiased, products, np.empty((0, 0, 0)))
-        products[singular] = np.nan
-        return products
+    def sums(self, spheres: Neighbours, plan: Products) -> Array:
+        """(spheres, `plan.size`) means over voxels of the planned products; NaN where singular."""
+        sums = np.empty((len(spheres.counts), plan.size), self._noise.dtype)
+        sums[self._run(spheres, plan, sums, np.empty((0, 0, 0)))] = np.nan
+        return sums
 
     def whitened(self, spheres: Neighbours) -> Array:
-        """(spheres, M, rows, most voxels) prewhitened patterns over √P; NaN where singular."""
-        n_spheres, most = len(spheres.counts), int(spheres.counts.max())
+        """(spheres, M, rows, most voxels) prewhitened patterns over √P; NaN where singular.
+
+        Only their sums of products have a meaning: the columns are not the voxels in their order.
+        """
+        n_spheres, most, dtype = len(spheres.counts), int(spheres.counts.max()), self._noise.dtype
         whitened = np.zeros((n_spheres, most, self._shape[0] * self._shape[1]))
-        whitened[self._run(spheres, False, np.empty((0, 0)), whitened)] = np.nan
+        plan, sums = no_products(*self._shape, dtype), np.empty((n_spheres, 0), dtype)
+        whitened[self._run(spheres, plan, sums, whitened)] = np.nan
         return whitened.mT.reshape(n_spheres, *self._shape, most)
 
-    def _run(self, spheres: Neighbours, unbiased: bool, products: Array, whitened: Array) -> Array:
-        dtype, side = self._noise.dtype, _rounded_up(self._shape[1], BLOCK)
-        n_columns = _rounded_up(spheres.slots.shape[1], BLOCK)
-        # An odd number of cache lines a column spreads the columns over the whole cache.
-        stride = _rounded_up(n_columns + self._width + side + STRIP, 32) + 16
-        pivots = np.empty(len(spheres.counts))
-        kernels.whiten_spheres(
-            spheres.slots,
-            spheres.counts,
-            self._noise.table(),
-            (1 - self._noise.shrinkages(spheres)).astype(dtype),
-            self._by_slot,
-            self._noise.scales,
-            self._shape,
-            self._remove_mean,
-            unbiased,
-            aligned(n_columns * stride, dtype),
-            stride,
-            self._noise.scratch(),
-            (
-                np.empty(self._width, dtype),
-                np.empty(n_columns, dtype),
-                np.empty(side * side, dtype),
-            ),
-            products,
+    def _run(self, spheres: Neighbours, plan: Products, sums: Array, whitened: Array) -> Array:
+        """Which spheres are singular."""
+        noise, (n_spheres, most) = self._noise, spheres.slots.shape
+        capacity, families = family_capacity(most, self._patterns.width), spheres.families
+        # A sphere's own mean or shrinkage enters every entry, which leaves nothing to share.
+        if (
+            families is None
+            or capacity == most
+            or self._patterns.remove_mean
+            or not noise.shrinks_alike
+        ):
+            capacity, families = most, FAMILY * np.arange(n_spheres)
+        weights, pivots = (1 - noise.shrinkages(spheres)).astype(noise.dtype), np.empty(n_spheres)
+        whiten_spheres(
+            Spheres(spheres.slots, spheres.counts, families, weights),
+            noise.table(),
+            self._patterns,
+            plan,
+            self._workspace(most, capacity, plan),
+            noise.scratch(capacity),
+            sums,
             whitened,
             pivots,
         )
         return ~(pivots >= SINGULAR_PIVOT)
+
+    def _workspace(self, most: int, capacity: int, plan: Products) -> Workspace:
+        dtype, width = self._noise.dtype, self._patterns.width
+        n_levels, padded = 1 + (DEPTH if capacity > most else 1), capacity + 2 * PANEL
+        white_stride = rounded_up(plan.total_row + plan.side, 32) + 16
+
+        def levels(size: int) -> Array:
+            size = rounded_up(size, 16)
+            return aligned(n_levels * size, dtype).reshape(n_levels, size)
+
+        return Workspace(
+            capacity=capacity,
+            marks=np.zeros(len(self._noise.scales), np.uint8),
+            united=np.empty(FAMILY * most, np.int32),
+            holders=np.empty((n_levels, capacity), np.uint8),
+            sources=np.empty(padded, np.int32),
+            nodes=np.zeros((n_levels, 5), np.int64),
+            pivots=np.empty(n_levels),
+            matrices=levels(padded * (padded + STRIP + 32)),
+            strips=levels(padded * width),
+            inverses=np.empty(padded, dtype),
+            mean=aligned(width, dtype),
+            white=aligned(most * white_stride, dtype),
+            white_stride=white_stride,
+            sums=levels(plan.size),
+        )
