@@ -59,8 +59,11 @@ def sigma_k_misfit(patterns: Array, errors: ErrorStructure) -> Misfit | None:
         return None
     if len(checked) < len(repeated):
         return Misfit(float(np.sqrt(excess)), z, None)
-    # Shrunk by the share that chance explains, which also keeps it invertible.
-    values, directions = np.linalg.eigh(np.eye(k) + (relative - np.eye(k)) * excess / found)
+    # Shrunk to stay invertible, but by less than chance explains: the full share would leave the
+    # noisiest conditions too quiet, and their tests would reject 7% of the time.
+    values, directions = np.linalg.eigh(
+        np.eye(k) + (relative - np.eye(k)) * (excess / found) ** 0.25
+    )
     change = directions * (np.sqrt(values) - 1) @ directions.T
     transform = np.eye(errors.n_conditions)
     transform[np.ix_(checked, checked)] += root.T @ change @ np.linalg.pinv(root).T
