@@ -12,8 +12,8 @@ N_CONDITIONS, N_SUBJECTS, SHAPE = 8, 12, (4, 4, 4)
 # The share of the studies that each slower test gets, and its resamples.
 _OTHER_TESTS = {
     "wilcoxon": (0.4, 1000),
-    "sign-flip": (0.4, 1000),
-    "bootstrap-subjects": (0.4, 200),
+    "sign-flip": (1, 1000),
+    "bootstrap-subjects": (1, 200),
     "bootstrap-conditions": (0.1, 40),
     "bootstrap-both": (0.1, 40),
 }

@@ -37,22 +37,25 @@ def estimate_contrasts(
             panel, known_mean(contrasts.of(scores)), contrasts, settings
         )
     else:
-        estimates = _over_subjects(panel, scores, contrasts, settings)
+        estimates = _test(contrasts.of(_jackknifed(panel, scores)), settings)
         degenerate = np.zeros(len(contrasts.pairs), int)
     greater = estimates.greater.copy()
     for column, moments in panel.fitted_columns.items():
         if (column, None) in contrasts.pairs and len(subjects := list(filter(None, moments))) > 1:
             index = contrasts.pairs.index((column, None))
             greater[index] = np.maximum(greater[index], fitted_p(subjects, panel.fit))
+    # A test of a mean finds too much in values that are skewed to the left, so their z must agree.
+    for column, z in panel.z_of_left_skewed().items():
+        if (column, None) in contrasts.pairs and settings.test != "bootstrap-conditions":
+            index = contrasts.pairs.index((column, None))
+            greater[index] = np.maximum(greater[index], _test(z[:, None], settings).greater[0])
     return replace(estimates, greater=greater), degenerate
 
 
-def _over_subjects(
-    panel: Panel, scores: Array, contrasts: Contrasts, settings: GroupSettings
-) -> Estimates:
-    values = contrasts.of(_jackknifed(panel, scores))
+def _test(values: Array, settings: GroupSettings) -> Estimates:
+    """Of each column of (S, tests) independent values."""
     estimates = inference.t_test(values)
-    if settings.test != "t":
+    if settings.test in ("wilcoxon", "sign-flip"):
         if settings.test == "wilcoxon":
             found = inference.wilcoxon_p(values)
         else:
@@ -96,11 +99,17 @@ def _bootstrap(
     draws = np.sort(rng.integers(n_conditions, size=(settings.resamples, n_conditions)))
     both = settings.test == "bootstrap-both"
 
+    first = panel.partial_column(0)
+    is_partial = [first <= plus < 2 * first and minus is None for plus, minus in contrasts.pairs]
+
     def of_draw(index: int) -> Array:
         weights = np.array([np.ones(n_subjects), counts[index]][: 1 + both])
         if len(np.unique(draws[index])) < LEAST_CONDITIONS:
             return np.full((len(weights), len(means)), np.nan)
-        return _means(panel.resampled(draws[index]), weights, contrasts)
+        drawn = _means(panel.resampled(draws[index]), weights, contrasts)
+        # A draw that leaves a model without structure is no accident to be left out: the model
+        # explains nothing in such conditions. Otherwise one pair would pass for all conditions.
+        return np.where(is_partial, np.nan_to_num(drawn), drawn)
 
     if settings.test == "bootstrap-subjects":
         samples = _means(panel, counts.astype(float), contrasts)

@@ -10,10 +10,11 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.fitting import FitSettings, Moments, scores_over_subjects
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, Measure
 from wuc_cli.core.comparison.metric_vectors import MetricVectors
+from wuc_cli.core.comparison.partial_z import partial_z
 from wuc_cli.core.comparison.scorer import unit_scale
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.whitener import Whitener
-from wuc_cli.core.pairs import contrast_basis, reindex_pairs
+from wuc_cli.core.pairs import contrast_basis, distances_to_moment, reindex_pairs
 
 EQUAL, LOWER_CEILING = -2, -1  # the last columns of a panel's scores
 
@@ -88,6 +89,22 @@ class Panel:
                 s.partial.moments if s else None for s in subjects
             ],
         }
+
+    def z_of_left_skewed(self) -> dict[int, Array]:
+        """The (S,) z under the partial column of each model whose score is skewed to the left.
+
+        Those are models with tr Ĝ³ < 0, such as one close pair among equal distances.
+        """
+        models = self._predictions(0)[0]
+        skewed = [index for index, model in enumerate(models) if _is_left_skewed(model)]
+        z = np.full((len(skewed), len(self.data)), np.nan)
+        for index, subject in self._subjects.items() if skewed else ():
+            scored, whitener = subject.partial, subject.whitener
+            values = unit_scale(self._predictions(index)[0][skewed][:, whitener.cells])
+            vectors = MetricVectors.of(values, whitener.solve).without(scored.nuisance)
+            n_removed = len(scored.nuisance.basis.values)
+            z[:, index] = partial_z(scored.data, vectors, whitener, n_removed)[0]
+        return dict(zip(map(self.partial_column, skewed), z, strict=True))
 
     @cached_property
     def _subjects(self) -> dict[int, _Subject]:
@@ -237,6 +254,14 @@ class Panel:
             components=reindex_pairs(self.components, conditions),
             controls=None if self.controls is None else reindex_pairs(self.controls, conditions),
         )
+
+
+def _is_left_skewed(model: Array) -> bool:
+    known = ~np.isnan(model)
+    if not known.any():
+        return False
+    moment = distances_to_moment(np.where(known, model - model[known].mean(), 0))
+    return bool(np.vdot(moment @ moment, moment) < -1e-6 * np.vdot(moment, moment) ** 1.5)
 
 
 def _split_sigma_k(sigma_k: Array) -> tuple[Array, Array]:
