@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from nilearn.glm.first_level import run_glm
 from numpy.testing import assert_allclose
+from scipy.linalg import eigh
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
@@ -61,14 +62,17 @@ def test_separate_trials_are_nilearns_fit_of_a_model_for_each(noise_model, rng):
     assert not model.inseparable.any()
 
 
-def test_the_covariance_of_separate_trials_is_that_of_their_errors(rng):
-    model = SeparateTrials(TRIALS, CONDITION_OF, NUISANCE, autoregressive=True)
-    series = lfilter([1], [1, -0.4], rng.normal(size=(N_TIMES, 20_000)), axis=0)
-    errors = series.T @ model._filter(40)
-    stated = model.covariance(40)
-    scale = np.sqrt(np.outer(np.diag(stated), np.diag(stated)))
-    assert_allclose(np.cov(errors.T) / scale, stated / scale, atol=0.035)
-    assert np.abs(stated / scale - np.eye(10)).max() > 0.25
+@pytest.mark.parametrize("coefficient", [0, 0.3, 0.6])
+@pytest.mark.parametrize("separate", [False, True])
+def test_the_corrected_covariance_is_that_of_the_trials_errors(separate, coefficient, rng):
+    trials = gaussian_filter1d(np.eye(N_TIMES)[:, 2::4], 1.3, axis=0)
+    model = LinearModel(trials, NUISANCE, autoregressive=True)
+    if separate:
+        model = SeparateTrials(trials, np.arange(17) % 4, NUISANCE, autoregressive=True)
+    series = lfilter([1], [1, -coefficient], rng.normal(size=(N_TIMES + 20, 20_000)), axis=0)[20:]
+    fit = fit_series(model, series, corrected=True)
+    stated = fit.covariance * (fit.residuals**2).sum(0).mean() / model.dof
+    assert_allclose(eigh(np.cov(fit.betas), stated)[0], 1, atol=0.15)
 
 
 def test_a_voxel_that_the_design_explains_has_finite_estimates():

@@ -59,14 +59,14 @@ class LinearModel:
     block_values = 2**16  # of the series at once, to stay in the cache
 
     def __init__(self, regressors: Array, nuisance: Array, *, autoregressive: bool) -> None:
-        self._autoregressive = autoregressive
+        self.autoregressive = autoregressive
         lengths = np.maximum(np.linalg.norm(nuisance, axis=0), 1e-300)
         directions = np.linalg.svd(nuisance / lengths, full_matrices=False)[0]
         design = np.hstack([directions[:, : design_rank(nuisance)], regressors])
         basis, triangle = np.linalg.qr(design)
         self._spectrum, rotation = np.linalg.eigh(basis.T @ neighbour_sums(basis))
-        self._basis = basis @ rotation
-        self._neighbours = neighbour_sums(self._basis)
+        self.basis = basis @ rotation
+        self._neighbours = neighbour_sums(self.basis)
         # The last rows of a triangle's inverse need only its last block.
         wanted = slice(design.shape[1] - regressors.shape[1], None)
         self._to_betas = np.linalg.solve(triangle[wanted, wanted], rotation[wanted])
@@ -77,19 +77,19 @@ class LinearModel:
         """Fit (T, n) series, which are overwritten."""
         return self._finish(*self._least_squares(series))
 
-    def covariance(self, step: int) -> Array:
-        """Of the betas at this ρ, in units of the whitened noise's variance."""
-        return self._to_betas @ self._solve(self._to_betas.T, step / STEPS)
+    def estimators(self, coefficient: float) -> Array:
+        """Hᵀ, (T, betas), where H gives the betas from series that this ρ has whitened."""
+        return whiten(self.basis, coefficient) @ self._solve(self._to_betas.T, coefficient)
 
     def _least_squares(self, series: Array) -> tuple[Array, Array]:
         """The OLS weights of the basis, and the residuals, which take the place of `series`."""
-        weights = self._basis.T @ series
-        series -= self._basis @ weights
+        weights = self.basis.T @ series
+        series -= self.basis @ weights
         return weights, series
 
     def _solve(self, targets: Array, coefficients: Array | float) -> Array:
         """G⁻¹·x for the (basis, n) columns x, with one ρ or one for each."""
-        last, squared = self._basis[-1], coefficients**2
+        last, squared = self.basis[-1], coefficients**2
         inverse_diagonal = 1 / (1 + squared - self._spectrum[:, None] * coefficients)
         solved = targets * inverse_diagonal
         gain = squared * (last @ solved) / (1 - squared * (last**2 @ inverse_diagonal))
@@ -97,14 +97,14 @@ class LinearModel:
 
     def _finish(self, weights: Array, residuals: Array) -> BlockFit:
         """From the OLS fit to the whitened one, whose weights are larger by G⁻¹·QᵀWᵀW·r."""
-        if not self._autoregressive:
+        if not self.autoregressive:
             return BlockFit(self._to_betas @ weights, residuals, np.zeros(weights.shape[1], int))
         steps = coefficient_steps(*lag_products(residuals), len(residuals))
         coefficients = steps / STEPS
         pull = self._neighbours.T @ residuals
-        pull += self._basis[-1][:, None] * (coefficients * residuals[-1])
+        pull += self.basis[-1][:, None] * (coefficients * residuals[-1])
         change = self._solve(-coefficients * pull, coefficients)
-        residuals -= self._basis @ change
+        residuals -= self.basis @ change
         residuals[1:] -= coefficients * residuals[:-1]
         return BlockFit(self._to_betas @ (weights + change), residuals, steps)
 

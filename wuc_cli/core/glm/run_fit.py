@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.glm.autoregression import LinearModel
+from wuc_cli.core.glm.autoregression import STEPS, LinearModel
+from wuc_cli.core.glm.corrected_covariance import corrected_covariance
 from wuc_cli.threads import parallel_map
 
 
@@ -21,10 +22,13 @@ class RunEstimates:
     covariance: Array
 
 
-def fit_series(model: LinearModel, series: Array, means: Array | None = None) -> RunEstimates:
+def fit_series(
+    model: LinearModel, series: Array, means: Array | None = None, *, corrected: bool = False
+) -> RunEstimates:
     """Fit (T, P) series; with their (P,) `means`, as percent of these.
 
-    To save memory, the residuals are written over the series.
+    To save memory, the residuals are written over the series. A `corrected` covariance allows for
+    the autocorrelation that the regressors hide; otherwise it is nilearn's.
     """
     n_times, n_voxels = series.shape
     betas, steps = np.empty((model.n_betas, n_voxels), series.dtype), np.empty(n_voxels, int)
@@ -40,7 +44,11 @@ def fit_series(model: LinearModel, series: Array, means: Array | None = None) ->
         betas[:, voxels], series[:, voxels], steps[voxels] = fit.betas, fit.residuals, fit.steps
 
     parallel_map(fit_block, range(0, n_voxels, width))
-    covariance = np.zeros((model.n_betas, model.n_betas))
-    for step, count in zip(*np.unique(steps, return_counts=True), strict=True):
-        covariance += count / n_voxels * model.covariance(int(step))
+    if corrected and model.autoregressive:
+        covariance = corrected_covariance(model, steps)
+    else:
+        covariance = np.zeros((model.n_betas, model.n_betas))
+        for step, count in zip(*np.unique(steps, return_counts=True), strict=True):
+            estimators = model.estimators(step / STEPS)
+            covariance += count / n_voxels * (estimators.T @ estimators)
     return RunEstimates(betas, series, (covariance + covariance.T) / 2)

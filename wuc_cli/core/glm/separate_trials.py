@@ -6,8 +6,8 @@ for what is whitened, c the trial's condition, and ũ_j the part of x̃_j that X
 
     β_j = h_jᵀỹ,    h_j = X̃⁺_c + (1 − X̃⁺_c·x̃_j) · ũ_j / ‖ũ_j‖²
 
-and the trials' covariance is HHᵀ. As in nilearn, each model has its own ρ, from its OLS residuals
-r − u_j·u_jᵀr for a u_j of length 1. The residuals that are returned are those of X.
+As in nilearn, each model has its own ρ, from its OLS residuals r − u_j·u_jᵀr for a u_j of length 1.
+The residuals that are returned are those of X.
 """
 
 from dataclasses import replace
@@ -45,7 +45,7 @@ class SeparateTrials(LinearModel):
         self.n_betas, self._condition_of = trials.shape[1], condition_of
         self._trials = trials
         self._has_others = members.sum(0)[condition_of] > 1
-        rest = trials - self._basis @ (self._basis.T @ trials)
+        rest = trials - self.basis @ (self.basis.T @ trials)
         lengths = np.linalg.norm(rest, axis=0)
         others = conditions[:, condition_of] - trials
         smaller = np.minimum(*(np.linalg.norm(part, axis=0) for part in (trials, others)))
@@ -68,22 +68,17 @@ class SeparateTrials(LinearModel):
                 betas[voxels] = np.where(steps[voxels] == step, filtered, betas[voxels])
         return replace(self._finish(weights, residuals), betas=betas.T)
 
-    def covariance(self, step: int) -> Array:
-        estimators = self._estimators(step / STEPS)
-        return estimators.T @ estimators
-
     def _trial_steps(self, residuals: Array) -> Array:
         """(n, J) steps of ρ in each trial's model, from the (T, n) OLS residuals of X."""
-        if not self._autoregressive:
+        if not self.autoregressive:
             return np.zeros((residuals.shape[1], self.n_betas), int)
         squares, lagged = (sums[:, None] for sums in lag_products(residuals))
         shares = residuals.T @ self._directions
         overlap = residuals.T @ self._direction_neighbours - shares * self._direction_lags
         return coefficient_steps(squares - shares**2, lagged - shares * overlap, len(residuals))
 
-    def _estimators(self, coefficient: float) -> Array:
-        """Hᵀ, (T, J), which gives the betas from whitened series."""
-        basis, trials = whiten(self._basis, coefficient), whiten(self._trials, coefficient)
+    def estimators(self, coefficient: float) -> Array:
+        basis, trials = whiten(self.basis, coefficient), whiten(self._trials, coefficient)
         inverse = self._solve(basis.T, coefficient)
         ordinary = (self._to_betas @ inverse)[self._condition_of].T
         rest = trials - basis @ (inverse @ trials)
@@ -93,6 +88,6 @@ class SeparateTrials(LinearModel):
     def _filter(self, step: int) -> Array:
         """WᵀHᵀ, (T, J), which gives the betas from the series as they are."""
         if step not in self._filters:
-            reversed_in_time = self._estimators(step / STEPS)[::-1]
+            reversed_in_time = self.estimators(step / STEPS)[::-1]
             self._filters[step] = whiten(reversed_in_time, step / STEPS)[::-1].copy()
         return self._filters[step]
