@@ -63,4 +63,5 @@ def run_files(label: str, ending: str = ".nii.gz") -> dict[str, str]:
         "sigma_k": f"{run}_sigmak.tsv",
         "residuals": f"{run}_residuals{ending}",
         "design": f"{run}_design.tsv",
+        "trial_covariance": f"{run}_trialcov.tsv",
     }

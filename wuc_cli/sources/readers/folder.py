@@ -4,9 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import positions_of
-from wuc_cli.errors import reading
+from wuc_cli.errors import InputError, counted, reading
 from wuc_cli.formats.paths import is_image, matching, plain_label
 from wuc_cli.formats.tables.reading import read_table
 from wuc_cli.formats.text import read_json
@@ -14,7 +16,7 @@ from wuc_cli.output_names import BETAS_RECORD, BETAS_TABLE
 from wuc_cli.record import note
 from wuc_cli.results.rdms.stored import CURE, check_version
 from wuc_cli.settings import Source
-from wuc_cli.sources.first_level import FirstLevel, Residuals, Series, checked_design
+from wuc_cli.sources.first_level import FirstLevel, Residuals, Run, Series, checked_design
 from wuc_cli.sources.options import with_designs, with_residuals
 from wuc_cli.sources.reader import Reader
 from wuc_cli.sources.readers import tables
@@ -60,11 +62,15 @@ def _from_manifest(level: FirstLevel, entries: list[dict[str, str]], folder: Pat
     runs = []
     for run in level.runs:
         entry = by_label[run.label]
-        names = [beta.condition for beta in run.betas]
-        held = list(dict.fromkeys(names))
-        rows = positions_of(names, held)
-        covariance = read_sigma_k(folder / entry["sigma_k"], held, of_one_run=True)[rows][:, rows]
-        run = replace(run, covariance=covariance)
+        if "trial_covariance" in entry:
+            run = _with_trials(run, folder / entry["trial_covariance"])
+            names = [beta.label for beta in run.betas]
+        else:
+            names = [beta.condition for beta in run.betas]
+            held = list(dict.fromkeys(names))
+            rows = positions_of(names, held)
+            sigma_k = read_sigma_k(folder / entry["sigma_k"], held, of_one_run=True)
+            run = replace(run, covariance=sigma_k[rows][:, rows])
         if "design" in entry and (folder / entry["design"]).is_file():
             run = replace(run, time_courses=_time_courses(folder / entry["design"], names))
         if "residuals" in entry:
@@ -75,8 +81,32 @@ def _from_manifest(level: FirstLevel, entries: list[dict[str, str]], folder: Pat
     return replace(level, package="a wuc folder", runs=tuple(runs))
 
 
+def _with_trials(run: Run, path: Path) -> Run:
+    """The run with its trials' names and covariance.
+
+    Trials are found by their volume, so the betas table may lack some, or label them anew.
+    """
+    table, volumes = read_table(path), [beta.volume or 0 for beta in run.betas]
+    names = table.header[1:]
+    covariance = table.matrix(list(range(1, len(table.header))), finite=True)
+    if len(covariance) != len(names) or max(volumes) >= len(names):
+        raise InputError(
+            f"{path}: has {counted(len(covariance), 'row')} for {counted(len(names), 'trial')}, "
+            f"and the betas of run {run.label} go up to volume {max(volumes)}. {CURE}"
+        )
+    if len({beta.path for beta in run.betas}) > 1:
+        raise InputError(
+            f"{path}: describes one image of trials, but {BETAS_TABLE} lists several for run "
+            f"{run.label}. Keep each trial in the run in which it was fitted."
+        )
+    if not (np.diag(covariance) > 0).all() or not np.allclose(covariance, covariance.T):
+        raise InputError(f"{path}: is no covariance matrix. {CURE}")
+    betas = tuple(replace(beta, label=names[beta.volume or 0]) for beta in run.betas)
+    return replace(run, betas=betas, covariance=covariance[np.ix_(volumes, volumes)])
+
+
 def _time_courses(path: Path, names: list[str]) -> Array | None:
-    """The design's columns of these conditions; None where the betas table has other names."""
+    """The design's columns of these betas; None where the betas table has other names."""
     table = read_table(path)
     if not set(names) <= set(table.header):
         return None
