@@ -22,6 +22,7 @@ Transform = Literal["sqrt"]
 NoiseModel = Literal["ar1", "ols"]
 Hrf = Literal["spm", "glover"]
 Scaling = Literal["percent", "none"]
+TrialModel = Literal["lsa", "lss", "lss-pooled"]
 Distribution = Literal["gaussian", "t", "chi2"]
 CrossValidation = Literal["auto", "subjects", "conditions", "none"]
 GroupTest = Literal[
@@ -194,11 +195,14 @@ class GlmSettings:
     scaling: Scaling = "percent"
     condition_column: str = "trial_type"
     confound_columns: Sequence[str] = ()
+    trials: TrialModel | None = None
 
     def __post_init__(self) -> None:
         check_choice("--noise-model", self.noise_model, get_args(NoiseModel))
         check_choice("--hrf", self.hrf, get_args(Hrf))
         check_choice("--scaling", self.scaling, get_args(Scaling))
+        if self.trials is not None:
+            check_choice("--trials", self.trials, get_args(TrialModel))
         if not (self.high_pass == 0 or 10 <= self.high_pass < float("inf")):
             raise InputError(
                 f"--high-pass {self.high_pass:g}: give the cut-off period in seconds, such as "

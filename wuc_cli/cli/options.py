@@ -376,6 +376,16 @@ def _glm(
             metavar="NAME...",
         ),
     ] = None,
+    trials: Annotated[
+        s.TrialModel | None,
+        option(
+            GLM,
+            "Estimate a beta for each trial. lsa fits all trials in one model. lss fits a model "
+            "for each trial, with the other trials grouped by condition, and lss-pooled with all "
+            "of them in one regressor.",
+            metavar="lsa|lss|lss-pooled",
+        ),
+    ] = None,
 ) -> s.GlmSettings:
     return s.GlmSettings(
         tr=tr,
@@ -386,6 +396,7 @@ def _glm(
         scaling=scaling,
         condition_column=condition_column,
         confound_columns=tuple(confound_columns or ()),
+        trials=trials,
     )
 
 

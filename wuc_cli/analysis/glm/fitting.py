@@ -10,7 +10,6 @@ import numpy as np
 
 from wuc_cli.analysis.glm.design import RunDesign, build_design
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.glm.autoregression import LinearModel
 from wuc_cli.core.glm.run_fit import fit_series
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
@@ -104,7 +103,7 @@ def fit_runs(
     """The work of `fit_glm`, for files that are already paired. It runs within a `job`."""
     images = [open_image(run.bold) for run in runs]
     space, (labels, _) = images[0].space, label_runs([run.bold for run in runs])
-    check_source_folder(folder, labels)
+    check_source_folder(folder, labels, trials=bool(settings.trials))
     for image in images:
         space.check_holds(image.space, image.path, runs[0].bold, "Put all runs in one space.")
     designs = [build_design(image, run, settings) for image, run in zip(images, runs, strict=True)]
@@ -186,20 +185,23 @@ def _read_series(
 def _fit_run(
     label: str, series: Array, means: Array, voxels: Array, design: RunDesign, settings: GlmSettings
 ) -> FittedRun:
-    size = len(design.conditions)
-    model = LinearModel(
-        design.matrix[:, :size],
-        design.matrix[:, size:],
-        autoregressive=settings.noise_model == "ar1",
-    )
-    estimates = fit_series(model, series, means if settings.scaling == "percent" else None)
+    model = design.model(settings)
+    baselines = means if settings.scaling == "percent" else None
+    estimates = fit_series(model, series, baselines, corrected=bool(design.trials))
+    sigma_k = estimates.covariance
+    if design.trials:
+        members = np.eye(len(design.conditions))[design.condition_of]
+        averaging = members / members.sum(0)
+        sigma_k = averaging.T @ sigma_k @ averaging
     return FittedRun(
         label=label,
         voxels=voxels,
         conditions=design.conditions,
         betas=estimates.betas,
-        sigma_k=estimates.covariance,
+        sigma_k=sigma_k,
         residuals=estimates.residuals,
         dof=model.dof,
-        design=Table((*design.conditions, *design.nuisance), design.matrix.tolist()),
+        design=Table((*design.beta_names, *design.nuisance), design.matrix.tolist()),
+        trials=design.trials,
+        trial_covariance=estimates.covariance if design.trials else None,
     )
