@@ -2,15 +2,16 @@
 
 import logging
 import os
-import re
+import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import typer
 
+from wuc_cli.cli.terminal_tables import aligned_lines, printable
 from wuc_cli.errors import InputError
 from wuc_cli.progress import Progress
 from wuc_cli.record import Record, logger, recording
@@ -29,11 +30,6 @@ _LABELS = {
     logging.ERROR: "error",
 }
 _COLOURS = {"warning": "yellow", "error": "red"}
-
-
-def printable(text: str) -> str:
-    """Names from files cannot steer the terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
 
 
 class _Messages(logging.Handler):
@@ -79,29 +75,14 @@ def running(command: str, threads: int | None, quiet: bool, verbose: bool) -> It
         logger.setLevel(level)
 
 
-def _aligned(table: "Table") -> Iterator[str]:
-    def text(value: Any) -> str:
-        if value is None or value != value:
-            return "n/a"
-        return (
-            f"{value:.6g}" if isinstance(value, float) else printable(str(value)).replace("\n", " ")
-        )
-
-    lines = [[text(value) for value in row] for row in (table.columns, *table.rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    pads = [str.ljust if isinstance(v, str) else str.rjust for v in (*table.rows, table.columns)[0]]
-    for line in lines:
-        yield (
-            "  ".join(pad(c, w) for pad, c, w in zip(pads, line, widths, strict=True)).rstrip()
-            + "\n"
-        )
-
-
 def print_table(table: "Table") -> None:
-    """Aligned on a terminal; otherwise TSV in UTF-8, whatever the locale."""
+    """Rounded and fitted on a terminal; otherwise TSV in UTF-8, with every digit."""
     from wuc_cli.formats.tables.writing import table_lines
 
-    lines = _aligned(table) if sys.stdout.isatty() else table_lines(table)
+    if sys.stdout.isatty():
+        lines = aligned_lines(table.columns, table.rows, shutil.get_terminal_size().columns)
+    else:
+        lines = table_lines(table)
     try:
         sys.stdout.flush()
         remaining = memoryview("".join(lines).encode(errors="replace"))
