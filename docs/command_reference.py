@@ -3,6 +3,7 @@
 import typer.main
 
 from wuc_cli.cli.app import build_app
+from wuc_cli.cli.help import explanation, sections, typed_form
 
 _INTRODUCTION = """\
 # Commands
@@ -22,19 +23,15 @@ The exit status is 0 on success, 2 for bad input, 130 after Ctrl-C and 143 after
 
 
 def _row(parameter):
-    is_option = parameter.opts[0].startswith("-")
-    usage = " ".join([", ".join(parameter.opts)] * is_option + [parameter.metavar or ""]).strip()
-    default = parameter.default if is_option else None
-    text = parameter.help + (" Required." if parameter.required and is_option else "")
-    text += "" if default is None or default is False else f" Default: `{default}`."
+    usage, text = typed_form(parameter), explanation(parameter)
     return "| `{}` | {} |".format(usage.replace("|", r"\|"), text.replace("*", r"\*"))
 
 
 def reference():
     lines = [_INTRODUCTION]
     for name, command in typer.main.get_command(build_app()).commands.items():
-        own = [p for p in command.params if p.name not in ("threads", "quiet", "verbose")]
-        own.sort(key=lambda parameter: parameter.opts[0].startswith("-"))
+        in_order = [p for members in sections(name, command.params).values() for p in members]
+        own = [p for p in in_order if p.name not in ("threads", "quiet", "verbose")]
         example = command.epilog.removeprefix("Example: ")
         lines += [f"## wuc {name}", "", command.help, "", f"    {example}", ""]
         lines += ["| | |", "|---|---|", *map(_row, own), ""]

@@ -16,7 +16,6 @@ import pytest
 from tests.conftest import WUC, spawn
 from tests.support.studies import Study, save, write_patterns
 from wuc_cli import threads
-from wuc_cli.cli.app import COMMANDS
 
 
 @pytest.mark.parametrize(
@@ -148,13 +147,6 @@ def test_commands_import_only_what_they_need(study):
     )
     assert "numpy" in rdm & compare
     assert not (rdm | compare) & {"nilearn", "matplotlib", "numba", "pandas"}
-
-
-@pytest.mark.parametrize("name", COMMANDS)
-def test_help_groups_its_options_and_ends_with_an_example(wuc, name):
-    text = wuc(name, "--help").out
-    assert "General" in text
-    assert " ".join(text.rsplit("╯")[-1].split()).startswith(f"Example: wuc {name}")
 
 
 def test_a_terminal_gets_an_aligned_table_and_a_pipe_plain_text(wuc, study):

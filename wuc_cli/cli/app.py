@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from wuc_cli.cli.declaring import register
+from wuc_cli.cli.declaring import Commands, register
 from wuc_cli.threads import BLAS_VARIABLES
 from wuc_cli.version import __version__
 
@@ -52,6 +52,7 @@ def _root(
 def build_app(names: Iterable[str] = COMMANDS) -> typer.Typer:
     app = typer.Typer(
         name="wuc",
+        cls=Commands,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,

@@ -3,13 +3,15 @@
 import inspect
 import re
 import shlex
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, get_args
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
+from wuc_cli.cli import help as helping
 from wuc_cli.cli.console import running
 from wuc_cli.settings import as_list
 
@@ -17,6 +19,10 @@ AUTOMATIC = "auto"
 CALLED_BY_WUC = "called by wuc"  # the context's object where one command runs another
 _OUTPUT_PANEL = "Output"
 _COMMAND_LINE = "wuc command line"
+_HELP_ENTRY = ("-h, --help", "Show this help.")
+_SEVERAL_VALUES = (
+    "An option marked with ... takes every word up to the next option, so give the arguments first."
+)
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,7 @@ class Options:
 
 
 def option(panel: str, help: str, *names: str, metavar: str = " ") -> Any:
-    """Without a `metavar`, a flag; Typer would otherwise show it as taking a <bool>."""
+    """`panel` is its heading in the help, and `metavar` what to type after it, if anything."""
     return typer.Option(*names, help=help, metavar=metavar, rich_help_panel=panel)
 
 
@@ -39,8 +45,38 @@ def _is_flag(token: str) -> bool:
     return token.startswith("-") and not re.fullmatch(r"-[\d.]*(e-?\d+)?", token)
 
 
+def _show(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
+
+
+class Commands(TyperGroup):
+    """`wuc` itself, whose help lists the commands under their headings."""
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        entries: dict[str, list[helping.Entry]] = {}
+        for name, command in self.commands.items():
+            summary = " ".join((command.help or "").split("\n\n")[0].split())
+            entries.setdefault(getattr(command, "rich_help_panel", ""), []).append((name, summary))
+        entries["Options"] = [*helping.entries_of(self.params), _HELP_ENTRY]
+        ending = "To see what a command takes, type wuc COMMAND --help."
+        usage = "wuc COMMAND [ARGUMENTS] [OPTIONS]"
+        _show(helping.help_text(usage, self.help or "", entries, self.epilog or "", ending))
+
+
 class _Command(TyperCommand):
     """Lets one flag take several values, as a shell glob gives them; Typer wants it repeated."""
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return helping.usage_words(self.params)
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        sections = helping.sections(str(self.name), self.params)
+        entries = {heading: helping.entries_of(members) for heading, members in sections.items()}
+        entries["General"].append(_HELP_ENTRY)
+        usage = " ".join(["wuc", str(self.name), *self.collect_usage_pieces(ctx)])
+        ending = _SEVERAL_VALUES * any(getattr(p, "multiple", False) for p in self.params)
+        _show(helping.help_text(usage, self.help or "", entries, self.epilog or "", ending))
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         ctx.meta[_COMMAND_LINE] = shlex.join(["wuc", str(self.name), *args])
@@ -81,7 +117,7 @@ def _general_options(
         typer.Option(
             min=1,
             metavar="N",
-            help="Threads in all. By default, those that the job was given.",
+            help="How many threads to use. The default is all that the job was given.",
             rich_help_panel="General",
         ),
     ] = None,
