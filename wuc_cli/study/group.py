@@ -20,6 +20,7 @@ from wuc_cli.output_names import (
 )
 from wuc_cli.record import note
 from wuc_cli.results.maps import check_prefix
+from wuc_cli.settings import CORRELATION_METHOD
 from wuc_cli.study.finished import finished_prefixes
 from wuc_cli.study.plan import Recipe, Selection
 from wuc_cli.study.steps import Step
@@ -63,10 +64,11 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
             f"{absent[0]}: no such file. Run the participant level with --searchlight."
         )
     settings = read_json(sidecars[0])["settings"]
+    tested = CORRELATION_METHOD if settings.get("distance") == "correlation" else "z"
     for label, model in settings["models"].items():
-        name = score_map_name(label, "z")
+        name = score_map_name(label, tested)
         if name in settings.get("empty_maps", ()):
-            note(f"The model {model} has no z maps to test, since its distances are all equal.")
+            note(f"The model {model} has no {tested} maps to test, as its distances are all equal.")
             continue
         maps = [map_path(prefix, name) for prefix in prefixes]
         if absent := [path for path in maps if not path.exists()]:

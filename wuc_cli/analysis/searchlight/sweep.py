@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from wuc_cli.analysis.caveats import report_misfits
-from wuc_cli.analysis.rdm import check_stats, singular_cure
+from wuc_cli.analysis.rdm import check_stats, check_whitened_size, singular_cure
 from wuc_cli.analysis.searchlight.scoring import MapBuilder
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
@@ -37,17 +37,21 @@ class Sweep:
     ) -> None:
         self._loader, self._spheres, self._pcm, self._stats = loader, spheres, pcm, stats
         self._misfit: Misfit | None = None
-        self._sigma_k_checked = loader.settings.sigma_k == "data"
+        self._sigma_k_checked = loader.settings.sigma_k == "data" or not loader.settings.pairs_runs
         self._space, self._neighbourhoods = loader.space, loader.space.neighbourhoods(spheres)
         self.map_space = self._neighbourhoods.centre_space
         if self._neighbourhoods.size == 1 and spheres.radius:
             warn(f"--radius {spheres.radius} reaches no neighbour, so each sphere is one voxel.")
         self._dtype = precision_for(loader.method, loader.settings)
+        if loader.settings.distance == "correlation":  # a baseline stays in their patterns
+            self._dtype = np.float64
+        check_whitened_size(loader.settings, self._neighbourhoods.size)
         # A dropped voxel only leaves a sphere of fixed radius, but in one of fixed count another
         # takes its place: there, correlations must wait until all runs are screened.
         self._streams = (
             (loader.method, loader.origin) == ("multivariate", "residuals")
             and loader.settings.shrinkage != 1
+            and loader.settings.distance != "correlation"  # whose whitening takes the residuals
             and not spheres.voxels
         )
         if spheres.mask is None:
@@ -85,10 +89,9 @@ class Sweep:
         loader = self._loader
         multivariate = loader.method == "multivariate"
         n_times = loader.n_times if loader.origin == "residuals" else loader.n_betas
+        n_cells = len(loader.first_level.runs) * len(loader.first_level.conditions)
         footprint = Footprint(
-            n_betas=max(
-                loader.n_betas, len(loader.first_level.runs) * len(loader.first_level.conditions)
-            ),
+            n_betas=max(loader.n_betas, n_cells * loader.settings.pairs_runs),
             held_times=n_times if multivariate and not self._streams else 0,
             reading_bytes=loader.reading_bytes,
             sphere_size=self._neighbourhoods.size,
@@ -123,7 +126,7 @@ class Sweep:
         if n_bytes < 2**25:
             return n_bytes
         probe = self._voxels[len(self._voxels) // 2 :][:1]
-        return 0 if self._loader.load(probe, self._dtype)[0].errors.averaged else n_bytes
+        return 0 if self._loader.load(probe, self._dtype)[0].errors.solves_directly else n_bytes
 
     def _nothing_usable(self) -> InputError:
         return InputError(
@@ -159,6 +162,7 @@ class Sweep:
     ) -> tuple[Array, Array, ErrorStructure]:
         from wuc_cli.analysis.searchlight.slab_spheres import SlabSpheres  # these two import numba
         from wuc_cli.core.searchlight.distances import SphereEstimator
+        from wuc_cli.core.searchlight.other_distances import OtherDistances
 
         loader, wanted = self._loader, self._centres_of(slab)
         spheres = SlabSpheres(
@@ -192,7 +196,7 @@ class Sweep:
         if not self._sigma_k_checked:
             self._check_sigma_k(patterns, voxels, len(self._voxels_of(slab)) == len(self._voxels))
         builder.use_errors(patterns.errors, self.z_sigma_k)
-        estimator = SphereEstimator(
+        estimator = (SphereEstimator if loader.settings.pairs_runs else OtherDistances)(
             patterns,
             neighbours,
             self._loader.settings,
@@ -241,7 +245,9 @@ class Sweep:
         singular = int(np.isnan(mean_distances).sum())
         if self._n_small:
             note(f"{counted(self._n_small, 'sphere')} with under --min-voxels voxels are NaN.")
-        if singular:
+        if singular and self._loader.settings.distance == "correlation":
+            warn(f"{counted(singular, 'sphere')} are NaN. {singular_cure(self._loader.settings)}")
+        elif singular:
             warn(
                 f"{counted(singular, 'sphere')} cannot be factorised, and are NaN: their noise "
                 f"covariance is singular. {singular_cure(self._loader.settings)}"
