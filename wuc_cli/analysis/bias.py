@@ -8,7 +8,7 @@ from wuc_cli.core.comparison.measures import MEASURES, PCM
 from wuc_cli.core.results import RdmSet
 from wuc_cli.errors import InputError, listing
 from wuc_cli.record import note, warn
-from wuc_cli.settings import CORRELATION_METHOD
+from wuc_cli.settings import CORRELATION_METHOD, UnchosenMethod
 
 
 def with_bias_marked(subjects: Sequence[RdmSet]) -> list[RdmSet]:
@@ -50,6 +50,37 @@ def default_methods(usual: Sequence[str], settings: Iterable[Mapping[str, Any]])
         return [str(method) for method in usual]
     note(f"These are correlation distances, so the default method is {CORRELATION_METHOD}.")
     return [CORRELATION_METHOD]
+
+
+def group_method(method: str, subjects: Iterable[RdmSet]) -> str:
+    """The `method` of `GroupSettings`, with its default settled for these RDMs."""
+    if not isinstance(method, UnchosenMethod):
+        return method
+    return default_methods([method], (rdms.provenance.get("settings", {}) for rdms in subjects))[0]
+
+
+def has_correlation_distances(result_settings: Mapping[str, Any]) -> bool:
+    """Whether a result of `compare` or `group` rests on any correlation distances."""
+    return any(map(is_correlation_distance, result_settings.get("rdms", {}).values()))
+
+
+def suits_correlation_distances(method: str) -> bool:
+    """Whether a method's score of correlation distances is 0 on average in even noise."""
+    return method in MEASURES and MEASURES[method].is_correlation
+
+
+def structure_column(group_settings: Mapping[str, Any]) -> str | None:
+    """The column of p values that says whether a model fits a group, if any can be trusted."""
+    if not has_correlation_distances(group_settings):
+        return "p_partial"
+    return "p" if suits_correlation_distances(group_settings["method"]) else None
+
+
+def distance_label(settings: Mapping[str, Any]) -> str:
+    """What to call the distances of RDMs with these settings."""
+    return (
+        "correlation distance (1 − r)" if is_correlation_distance(settings) else "squared distance"
+    )
 
 
 def refuse_pcm(origin: object, settings: Mapping[str, Any], methods: Sequence[str]) -> None:

@@ -33,6 +33,12 @@ def report_misfits(origin: object, misfits: Mapping[str, Misfit | None], outcome
         )
 
 
+def bias_may_pass_for_structure(provenance: Mapping[str, Any]) -> bool:
+    """Whether a result carries a warning that noise shapes its correlation distances."""
+    warnings = [str(text) for text in provenance.get("warnings") or ()]
+    return any(UNEVEN_BIAS in text or SAME_RUN in text for text in warnings)
+
+
 def repeat_caveats(provenances: Mapping[str, Mapping[str, Any]]) -> None:
     """Warn again of what lasts from the making of these results, once for each kind."""
     for phrase in _LASTING:

@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 from matplotlib.figure import Figure
 
+from wuc_cli.analysis.bias import group_method
 from wuc_cli.analysis.compare import compare_rdms
 from wuc_cli.analysis.group.regions import compare_group
 from wuc_cli.analysis.models.matching import (
@@ -75,7 +76,8 @@ def plot_rdms(
             group = compare_group(subjects, models, settings, square_model=square_model)
             group = over_all_regions(group) if settings.correction != "none" else group
         elif found:
-            methods = [settings.method, "wuc-vs-equal"]
+            settings = replace(settings, method=group_method(settings.method, subjects))
+            methods = [settings.method, *["wuc-vs-equal"] * (settings.method == "wuc")]
             scores = compare_rdms(subjects, models, methods, square_model=square_model)
         side = panel_inches(len(data.conditions))
         bars = bar_inches(sum(len(model.regions) for model in found))

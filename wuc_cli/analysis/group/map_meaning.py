@@ -4,13 +4,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from wuc_cli.analysis.caveats import repeat_caveats
-from wuc_cli.core.comparison.measures import MEASURES, PARTIAL_Z, PCM, method_title
+from wuc_cli.analysis.bias import is_correlation_distance, suits_correlation_distances
+from wuc_cli.analysis.caveats import bias_may_pass_for_structure, repeat_caveats
+from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PARTIAL_Z, PCM, method_title
 from wuc_cli.errors import InputError
 from wuc_cli.formats.paths import entities
 from wuc_cli.formats.text import read_json
 from wuc_cli.output_names import prefix_of_map, record_path
 from wuc_cli.record import note, warn
+from wuc_cli.settings import CORRELATION_METHOD
 
 _TITLES = {
     **{method.replace("-", ""): method_title(method) for method in (*MEASURES, PCM)},
@@ -18,10 +20,13 @@ _TITLES = {
     "meandistance": "mean distance",
     "meandistancez": "mean distance's z",
 }
+_METHODS = {method.replace("-", ""): method for method in MEASURES} | {PARTIAL_Z: PARTIAL}
 _ALWAYS_POSITIVE = "is above 0 for almost any model wherever the conditions differ"
 _FAULTS = {
-    **dict.fromkeys(("wuc", "cosine", "cka"), _ALWAYS_POSITIVE),
+    **dict.fromkeys(("wuc", "cosine", "cka", "bures"), _ALWAYS_POSITIVE),
     PCM: "is never below 0, even in pure noise",
+    "buresmetric": "is above 0 for any model, and lower for a better one",
+    "negriemdist": "is below 0 for any model",
     "wucvsequal": "averages above 0 in pure noise, and below 0 for real but partial structure",
 }
 
@@ -36,8 +41,18 @@ def described_maps(path: Path, otherwise: str) -> str:
 
 def meaning_of_maps(paths: list[Path], minus: list[Path]) -> str | None:
     """What it means if the maps are above 0, or exceed the others. Warns where that is unclear."""
-    repeat_caveats({str(path): _record_of(path) for path in (*paths, *minus)})
+    records = {str(path): _record_of(path) for path in (*paths, *minus)}
+    repeat_caveats(records)
     stat, model = (entities(paths[0]).get(key) for key in ("stat", "model"))
+    made_with = [s for record in records.values() if isinstance(s := record.get("settings"), dict)]
+    if stat == "meandistance" and any(s.get("estimator") == "biased" for s in made_with):
+        warn(
+            "These distances are biased: noise alone raises their mean, so this test does not show "
+            "that the conditions differ. Use the default distance and estimator for that."
+        )
+        return None
+    if stat in _METHODS and any(map(is_correlation_distance, made_with)):
+        return _meaning_for_correlations(_METHODS[stat], records, minus, model)
     if stat == "meandistance" and not minus:
         note("The mean distance is skewed. With --stats, the searchlight maps its z, which is not.")
     if stat in ("meandistance", "meandistancez"):
@@ -61,6 +76,21 @@ def meaning_of_maps(paths: list[Path], minus: list[Path]) -> str | None:
     else:
         warn(f"The {_TITLES[stat]} {_FAULTS[stat]}, so this test can mislead. {cure}")
     return None
+
+
+def _meaning_for_correlations(
+    method: str, records: dict[str, dict[str, Any]], minus: list[Path], model: str | None
+) -> str | None:
+    if not suits_correlation_distances(method):
+        warn(
+            f"The {method_title(method)} of correlation distances is far above 0 in pure noise, so "
+            f"this test can mislead. Test the maps of --method {CORRELATION_METHOD} instead."
+        )
+        return None
+    rival = entities(minus[0]).get("model") if minus else None
+    if (minus and rival == model) or any(map(bias_may_pass_for_structure, records.values())):
+        return None
+    return "the distances correlate with the model" + f" more than with {rival}" * bool(minus)
 
 
 def _record_of(path: Path) -> dict[str, Any]:

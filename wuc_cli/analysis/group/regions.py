@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from wuc_cli.analysis.bias import group_method
 from wuc_cli.analysis.compare import check_controls, warn_of_data
 from wuc_cli.analysis.fit import check_components
+from wuc_cli.analysis.group.distance_checks import check_distances, methods_in_use
 from wuc_cli.analysis.group.tables import (
     FITTED,
     MODEL_COLUMNS,
@@ -27,7 +29,7 @@ from wuc_cli.analysis.models.matching import (
 )
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
 from wuc_cli.core.comparison.fitting import FitSettings
-from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM
+from wuc_cli.core.comparison.measures import MEASURES, PCM
 from wuc_cli.core.inference.contrasts import LEAST_CONDITIONS
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
@@ -70,22 +72,26 @@ def compare_group(
     """Test the models over subjects, one `RdmSet` each, in every region.
 
     `p_partial` tests whether a model explains structure, and `pairs` which model is better.
+    Correlation distances are compared by Spearman's ρ by default, and `p` is then the test.
     A weighted sum of `components` joins them as the model `fitted`, each subject scored with the
     weights of the others.
     """
     with job(threads):
         settings = settings or GroupSettings()
-        settings = replace(settings, method=checked_methods(settings.method)[0])
+        checked_methods(settings.method)
         check_range("--ridge", ridge, 0, 1e6)
         fit = FitSettings(ridge, allow_negative)
         data, (fixed, parts, confounds) = read_data_and_models(
             rdms, [models, components, controls], square_model, select
         )
+        method = checked_methods(group_method(settings.method, data.subjects))[0]
+        settings = replace(settings, method=method)
+        check_distances(data, fixed, settings)
         _check(data, fixed, parts, settings, fit)
         check_controls([settings.method], bool(confounds.names))
         data = with_shared_regions(data)
         _report_gaps(data, fixed, parts)
-        warn_of_data(data, [settings.method, PARTIAL])
+        warn_of_data(data, methods_in_use(data, settings.method))
         with Progress("Testing regions", len(data.regions)) as progress:
 
             def test(region: str) -> RegionRows:

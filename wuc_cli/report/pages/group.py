@@ -4,6 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from wuc_cli.analysis.bias import has_correlation_distances
 from wuc_cli.analysis.group.regions import GroupResult
 from wuc_cli.core.comparison.measures import PARTIAL
 from wuc_cli.core.results import region_in_words
@@ -27,7 +28,8 @@ _MOST_MODEL_PICTURES = 9
 def group_report(result: GroupResult) -> str:
     settings, data, models = result.provenance["settings"], result.data, result.predictions
     methods = Methods().distances(list(settings["rdms"].values()))
-    methods.comparison(list(dict.fromkeys([settings["method"], PARTIAL])), settings)
+    also = [] if has_correlation_distances(settings) else [PARTIAL]
+    methods.comparison(list(dict.fromkeys([settings["method"], *also])), settings)
     methods.group(settings, len(data.regions))
     page = Page(
         "Which model explains the group?", result.provenance, methods, group_findings(result)

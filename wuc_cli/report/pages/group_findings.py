@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from wuc_cli.analysis.bias import has_correlation_distances, structure_column
+from wuc_cli.analysis.caveats import bias_may_pass_for_structure
 from wuc_cli.analysis.group.regions import GroupResult
 from wuc_cli.analysis.group.tables import MODEL_TESTS, Row
 from wuc_cli.core.comparison.measures import method_title
@@ -11,6 +13,7 @@ from wuc_cli.core.inference.subject_means import adjusted
 from wuc_cli.core.results import Table, region_in_words
 from wuc_cli.errors import counted, in_words
 from wuc_cli.report.figures.scores import of_region
+from wuc_cli.report.pages.correlation_text import caveat, no_conclusion
 from wuc_cli.report.pages.page import cell_text
 
 MOST_REGIONS = 8
@@ -37,8 +40,9 @@ def over_all_regions(result: GroupResult) -> GroupResult:
 def shown_regions(result: GroupResult) -> list[str]:
     """The regions with the strongest evidence of structure, in their own order."""
     least: dict[str, float] = {}
+    column = structure_column(result.provenance["settings"]) or "p_partial"
     for row in result.models.records():
-        least[row["region"]] = np.fmin(least.get(row["region"], np.inf), row["p_partial"])
+        least[row["region"]] = np.fmin(least.get(row["region"], np.inf), row[column])
     chosen = sorted(least, key=least.__getitem__)[:MOST_REGIONS]
     return [region for region in least if region in chosen]
 
@@ -46,6 +50,8 @@ def shown_regions(result: GroupResult) -> list[str]:
 def group_findings(result: GroupResult) -> list[str]:
     result, settings = over_all_regions(result), result.provenance["settings"]
     n_regions, rows = len(result.data.regions), result.models.records()
+    if has_correlation_distances(settings):
+        return _correlation_findings(result, len(rows) // n_regions, n_regions)
     with_structure = dict.fromkeys(
         row["region"] for row in rows if row["p_partial_adjusted"] <= settings["alpha"]
     )
@@ -60,6 +66,49 @@ def group_findings(result: GroupResult) -> list[str]:
         )
     findings += [_finding(result, region) for region in regions]
     return findings + _scope(result, len(rows) // n_regions, n_regions, bool(with_structure))
+
+
+def _correlation_findings(result: GroupResult, n_models: int, n_regions: int) -> list[str]:
+    settings = result.provenance["settings"]
+    if structure_column(settings) is None:
+        return [no_conclusion(settings["method"])]
+    confounded = bias_may_pass_for_structure(result.provenance)
+    findings = [_correlation_finding(result, r, confounded) for r in shown_regions(result)]
+    if n_regions > MOST_REGIONS:
+        findings.append(
+            f"Of {n_regions:,} regions, the {MOST_REGIONS} with the smallest p are shown; the "
+            "tables have all."
+        )
+    any_claim = any(p <= settings["alpha"] for p in result.models.column("p_adjusted"))
+    findings += [caveat(confounded)] * any_claim
+    return findings + _scope(result, n_models, n_regions, any_claim and not confounded)
+
+
+def _correlation_finding(result: GroupResult, region: str, confounded: bool) -> str:
+    settings, place = result.provenance["settings"], region_in_words(region)
+    rows = [row for row in of_region(result.models, region) if not np.isnan(row["mean"])]
+    if not rows:
+        return f"In {place}, no model could be scored in two subjects."
+
+    def described(row: Row) -> str:
+        score = f"{method_title(settings['method'])} {cell_text(row['mean'])}"
+        return f"{row['model']} ({score}, p = {cell_text(row['p_adjusted'])})"
+
+    rows.sort(key=lambda row: -row["mean"])
+    fitting = [row for row in rows if row["p_adjusted"] <= settings["alpha"]]
+    if np.isnan(rows[0]["p"]):
+        return (
+            f"In {place}, the highest score is that of {described(rows[0])}. It does not vary over "
+            "subjects, so --test t cannot test it; --test sign-flip can."
+        )
+    if not fitting:
+        return (
+            f"In {place}, there is no clear evidence that the distances correlate with any model; "
+            f"the highest score is that of {described(rows[0])}."
+        )
+    text = f"In {place}, the distances correlate with {in_words(list(map(described, fitting)))}."
+    is_ranked = fitting[0] is rows[0] and not confounded
+    return " ".join([text, *(_against_rivals(result, rows[0]) if is_ranked else ())])
 
 
 def _scope(result: GroupResult, n_models: int, n_regions: int, any_claim: bool) -> list[str]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from wuc_cli.analysis.bias import is_correlation_distance
 from wuc_cli.core.comparison.measures import PARTIAL, PARTIAL_Z, method_title
 from wuc_cli.core.results import Table
 from wuc_cli.errors import counted
@@ -51,11 +52,18 @@ def searchlight_report(maps: Maps) -> str:
     if settings["models"]:
         methods.comparison(settings["methods"], settings)
     page = Page("Searchlight", maps.provenance, methods, heading="Description")
+    is_correlation = is_correlation_distance(settings)
     page.findings.append(
         f"These are one subject's maps of {counted(len(maps.voxels), 'sphere')}. They are not "
         "tested, and pure noise also gives peaks and patches. To find where a model explains "
-        "structure, give every subject's z map to `wuc group-maps`."
+        f"structure, give every subject's {'Spearman' if is_correlation else 'z'} map to "
+        "`wuc group-maps`."
     )
+    if is_correlation:
+        page.findings.append(
+            "The distances are 1 − r, which noise alone raises to about 1, so the map of their "
+            "mean does not show where the conditions differ."
+        )
     with styled():
         for name, (subject, label) in _shown_maps(maps).items():
             values = maps.values[name]

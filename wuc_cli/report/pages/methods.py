@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from wuc_cli.analysis.bias import has_correlation_distances, is_correlation_distance
 from wuc_cli.core.comparison.measures import MEASURES, method_title
 from wuc_cli.errors import in_words, listing
 from wuc_cli.version import __version__
@@ -37,6 +38,7 @@ _NOISE_ORIGINS = {
     "variance images": "the GLM's residual variance",
     "repeats": "the repeats of conditions within runs",
     "other runs": "the other runs, for each pair of runs",
+    "trials": "the spread of all trials around their run's mean",
 }
 _SIGMA_K_ORIGINS = {
     "design": "taken from the design",
@@ -100,11 +102,13 @@ class Methods:
         return self
 
     def group(self, settings: Settings, n_regions: int) -> "Methods":
+        criterion = (
+            "A model counted as explaining structure where its partial WUC was above 0, one-sided. "
+        ) * (not has_correlation_distances(settings))
         self.sentences.append(
             f"The tests were {_TESTS[settings['test']].format(**settings)}, in "
-            f"{len(settings['subjects'])} subjects. A model counted as explaining structure where "
-            "its partial WUC was above 0, one-sided. Scores were tested one-sided against 0 and "
-            "against the lower noise ceiling, and two-sided against each other."
+            f"{len(settings['subjects'])} subjects. {criterion}Scores were tested one-sided "
+            "against 0 and against the lower noise ceiling, and two-sided against each other."
         )
         if not settings["test"].startswith("bootstrap"):
             self.sentences.append(
@@ -221,7 +225,21 @@ def _distance_sentences(settings: Settings) -> str:
         parts.append(f"Each voxel was divided by its noise's standard deviation, from {origin}.")
     else:
         parts.append("Patterns were not normalised for noise.")
-    if settings.get("estimator") == "biased":
+    if is_correlation_distance(settings):
+        parts.append(
+            "Distances were 1 − r, with r the Pearson correlation across voxels between two "
+            "conditions' patterns, each averaged over runs. They were not crossvalidated."
+        )
+        if settings.get("same_run_pairs_left_out"):
+            parts.append("Pairs of items that were shown in one and the same run were left out.")
+        return " ".join(parts)
+    if settings.get("pairing") == "trials":
+        parts.append(
+            "Squared distances were crossvalidated over trials: after the mean of all trials was "
+            "subtracted, each entry of the second moment was the mean product of all pairs of "
+            "trials from different runs."
+        )
+    elif settings.get("estimator") == "biased":
         parts.append("Squared distances were computed between the means over runs (biased).")
     else:
         weighted = ", weighting pairs of runs by their precision" * (

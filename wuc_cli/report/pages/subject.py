@@ -1,18 +1,26 @@
 """The reports of `wuc rdm` and `wuc compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from wuc_cli.analysis.bias import (
+    has_correlation_distances,
+    is_correlation_distance,
+    suits_correlation_distances,
+)
+from wuc_cli.analysis.caveats import bias_may_pass_for_structure
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.comparison.measures import PARTIAL, column_name, method_title
+from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, column_name, method_title
 from wuc_cli.core.inference.subject_means import adjusted, known_mean
 from wuc_cli.core.results import RdmSet, Table, region_in_words
 from wuc_cli.errors import counted, in_words
 from wuc_cli.report.figures.rdms import rdm_figures
 from wuc_cli.report.figures.scores import bar_inches, draw_scores, of_region
 from wuc_cli.report.figures.style import short, styled
+from wuc_cli.report.pages.correlation_text import caveat, no_conclusion
 from wuc_cli.report.pages.group_findings import MOST_REGIONS
 from wuc_cli.report.pages.methods import Methods
 from wuc_cli.report.pages.page import Page, Picture, cell_text
@@ -21,7 +29,7 @@ from wuc_cli.results.rdms.writing import region_table
 
 
 def rdm_pictures(distances: Array, names: Sequence[str], title: str, region: str) -> list[Picture]:
-    scale = "squared distances on a scale centred on 0 (grey: missing)"
+    scale = "the distances on a scale centred on 0 (grey: missing)"
     axes = "the two main axes by multidimensional scaling"
     figures = rdm_figures(distances, names, title)
     captions = [scale, axes] if len(figures) == 2 else [f"{scale}, and {axes}"]
@@ -51,10 +59,7 @@ def rdm_report(rdms: RdmSet) -> str:
     page.findings += more_regions(len(rdms.regions), chosen)
     if not tested:
         page.heading = "Description"
-        page.findings.append(
-            "No test was made, and noise alone gives distances above and below 0. With --stats, "
-            "each distance and their mean are tested."
-        )
+        page.findings.append(_without_test(rdms.provenance["settings"]))
     else:
         page.methods.distance_tests()
         corrected = f" They are corrected by Holm's method for {len(p):,} regions." * (len(p) > 1)
@@ -62,6 +67,20 @@ def rdm_report(rdms: RdmSet) -> str:
     page.tables["Regions"] = region_table(rdms)
     add_rdm_checks(page, [rdms])
     return page.html()
+
+
+def _without_test(settings: Mapping[str, Any]) -> str:
+    if is_correlation_distance(settings):
+        return (
+            "These are correlation distances, 1 − r. Noise alone raises them, up to about 1, so "
+            "their size does not show that conditions differ, and a noisier region has larger ones."
+        )
+    if settings.get("estimator") == "biased":
+        return "No test was made, and noise alone raises these distances. --stats tests them."
+    text = "No test was made, and noise alone gives distances above and below 0."
+    if settings.get("pairing") == "trials":
+        return f"{text} `wuc compare --permutations` and `wuc group` test models against them."
+    return f"{text} With --stats, each distance and their mean are tested."
 
 
 def _distance_finding(rdms: RdmSet, row: int, mean: float, p: float) -> str:
@@ -99,7 +118,10 @@ def scores_report(scores: Table, subjects: Sequence[RdmSet]) -> str:
 
 def _leading_methods(scores: Table) -> list[str]:
     """The method that judges structure, and then, if it is another, the one that ranks models."""
-    methods = scores.provenance["settings"]["methods"]
+    settings = scores.provenance["settings"]
+    methods = settings["methods"]
+    if has_correlation_distances(settings):
+        return [next(filter(suits_correlation_distances, methods), methods[0])]
     return list(dict.fromkeys([PARTIAL if PARTIAL in methods else methods[0], methods[0]]))
 
 
@@ -122,7 +144,9 @@ def _shown_regions(scores: Table) -> list[str]:
 
 def scores_findings(scores: Table) -> list[str]:
     settings, p = scores.provenance["settings"], _corrected_p(scores)
-    n_regions = len(set(scores.column("region")))
+    n_regions, judge = len(set(scores.column("region"))), _leading_methods(scores)[0]
+    if has_correlation_distances(settings) and not suits_correlation_distances(judge):
+        return [no_conclusion(judge)]
     findings = [_score_finding(scores, region, p) for region in _shown_regions(scores)]
     findings += more_regions(n_regions, "with the smallest p" if p else "first")
     if not p:
@@ -140,6 +164,8 @@ def scores_findings(scores: Table) -> list[str]:
             f" For {in_words(hopeless)}, even a perfect fit could fail this test, because too few "
             "distinct permutations were tried or exist."
         )
+    if has_correlation_distances(settings) and any(v <= settings["alpha"] for v in p.values()):
+        findings.append(caveat(bias_may_pass_for_structure(scores.provenance)))
     return [*findings, f"{scope} The ranking of the models is not tested; `wuc group` does that."]
 
 
@@ -154,10 +180,14 @@ def _score_finding(scores: Table, region: str, p: dict[tuple[str, str], float]) 
     ranked, judged = means(methods[-1]), means(methods[0])
     if np.isnan(ranked).all():
         return f"In {place}, no score is defined."
-    best, n_rdms = int(np.nanargmax(ranked)), len(rows) // len(names)
+    is_distance = methods[-1] in MEASURES and MEASURES[methods[-1]].is_distance
+    best, n_rdms = int(np.nanargmax(-ranked if is_distance else ranked)), len(rows) // len(names)
     over = f", as the mean of {counted(n_rdms, 'RDM')}" * (n_rdms > 1)
     values = [f"{method_title(m)} {cell_text(float(means(m)[best]))}" for m in reversed(methods)]
-    highest = f"the highest score is that of {names[best]} ({', '.join(values)}{over})."
+    highest = (
+        f"the {'lowest, and so best,' if is_distance else 'highest'} score is that of "
+        f"{names[best]} ({', '.join(values)}{over})."
+    )
     if not p:
         return f"In {place}, {highest}"
     explaining = [
@@ -165,6 +195,10 @@ def _score_finding(scores: Table, region: str, p: dict[tuple[str, str], float]) 
         for name, score in zip(names, judged.tolist(), strict=True)
         if p[region, name] <= scores.provenance["settings"]["alpha"]
     ]
+    if has_correlation_distances(scores.provenance["settings"]):
+        if not explaining:
+            return f"In {place}, no model clearly correlates with the distances."
+        return f"In {place}, the distances correlate with {in_words(explaining)}."
     if not explaining:
         return f"In {place}, there is no clear evidence that any model explains structure."
     return f"In {place}, there is evidence of structure for {in_words(explaining)}; {highest}"
