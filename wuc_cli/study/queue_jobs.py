@@ -42,8 +42,22 @@ class QueueJobs:
     def start(self, n_subjects: int) -> None:
         self._n_left = n_subjects
         self._logs.mkdir(parents=True, exist_ok=True)
+        self._watch_arrivals()
         self._fill()
         note(f"{len(self._jobs)} {self._queue} jobs are submitted.")
+
+    def _watch_arrivals(self) -> None:
+        """A job can connect and be killed between two calls of `tend`."""
+        from distributed import SchedulerPlugin
+
+        jobs = self._jobs
+
+        class Arrivals(SchedulerPlugin):
+            def add_worker(self, scheduler: Any, worker: str) -> None:
+                if job := jobs.get(str(scheduler.workers[worker].name)):
+                    job.last_seen = time.monotonic()
+
+        self._cluster.scheduler.add_plugin(Arrivals())
 
     def tend(self, n_left: int) -> None:
         """Replace the jobs that have ended, or give up where replacing them leads nowhere."""
