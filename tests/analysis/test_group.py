@@ -222,9 +222,10 @@ def test_false_positive_rates(rng, test):
     count = 150 if test == "wilcoxon" else 400  # scipy takes its time
     noise = compare_group(null_group(rng, count, 6, 0), "models.npy", settings, threads=1)
     tied = compare_group(null_group(rng, count, 6, 0.7), "models.npy", settings, threads=1)
-    for p in (noise.models.column("p"), noise.models.column("p_vs_equal"), tied.pairs.column("p")):
+    for p in (noise.models.column("p"), noise.models.column("p_partial"), tied.pairs.column("p")):
         assert 0.02 < np.mean(np.array(p) <= 0.05) < 0.08
-    assert np.mean(np.array(noise.models.column("p_vs_ceiling")) <= 0.05) < 0.08
+    for conservative in ("p_vs_equal", "p_vs_ceiling"):
+        assert np.mean(np.array(noise.models.column(conservative)) <= 0.05) < 0.08
     assert np.mean(np.array(tied.models.column("p")) <= 0.05) > 0.9
 
 

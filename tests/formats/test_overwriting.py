@@ -62,7 +62,7 @@ def put_own_file(path):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_commands_rerun_over_their_own_files_and_keep_all_others(wuc, inputs, name, monkeypatch):
-    for page in ("group_page.group_report", "map_pages.group_maps_report"):  # slow to draw
+    for page in ("pages.group.group_report", "pages.maps.group_maps_report"):  # slow to draw
         monkeypatch.setattr(f"wuc_cli.report.{page}", once(page))
 
     def run():

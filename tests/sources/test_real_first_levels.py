@@ -64,9 +64,9 @@ def test_spm_images_reproduce_its_t_map(files):
     folder = files / "spm/tapping_1sess_images"
     (run,) = first_level(folder).runs
     image = open_image(run.betas[0].path)
-    betas = image.read([0], np.arange(image.grid.size))[0][0].reshape(image.grid.shape, order="F")
+    betas = image.read([0], np.arange(image.space.size))[0][0].reshape(image.space.shape, order="F")
     inside = np.isfinite(betas)
-    assert (image.grid.shape, inside.sum()) == ((43, 51, 41), 35_387)
+    assert (image.space.shape, inside.sum()) == ((43, 51, 41), 35_387)
     t = betas / np.sqrt(load(run.variance) * run.covariance[0, 0])
     assert_allclose(t[inside], load(folder / "spmT_0001.nii")[inside], atol=1e-4)
 
@@ -91,9 +91,9 @@ def test_feat(files, folder, pes, shape, dof):
 def test_feat_residuals_saved_and_recomputed(files):
     def variance(folder):
         (run,) = first_level(folder).runs
-        grid = open_image(run.betas[0].path).grid
+        space = open_image(run.betas[0].path).space
         return (
-            read_residuals(run.residuals, open_image, grid, np.arange(80), None).squares / run.dof
+            read_residuals(run.residuals, open_image, space, np.arange(80), None).squares / run.dof
         )
 
     folder = files / "fsl/realdata.feat"
@@ -122,7 +122,7 @@ def test_afni(files):
         ("probe", range(10, 18)),
     ]
     bucket = find_bucket(demo, ["vis#0", "aud#0"], [], shared=False)
-    assert (bucket.grid.shape, bucket.count) == ((77, 92, 77), 13)
+    assert (bucket.space.shape, bucket.count) == ((77, 92, 77), 13)
     assert [i for i, label in enumerate(brick_labels(bucket)) if label.endswith("_Coef")] == [
         1,
         4,
@@ -131,7 +131,7 @@ def test_afni(files):
     ]
     assert open_image(files / "afni/qcdemo_3runs/errts.sub-002+tlrc.HEAD").count == 450
     mask = open_image(path := files / "afni/qcdemo_3runs/mask_epi_anat.sub-002+tlrc.HEAD")
-    assert_allclose(mask.read([0], np.arange(mask.grid.size))[0][0], load(path).ravel("F"))
+    assert_allclose(mask.read([0], np.arange(mask.space.size))[0][0], load(path).ravel("F"))
 
 
 @pytest.mark.parametrize(
