@@ -99,6 +99,10 @@ class Space(ABC):
     def adjacency(self, channels: Array) -> Adjacency:
         """Which of these channels touch, for clusters and TFCE."""
 
+    def smoothed(self, values: Array, channels: Array, fwhm: float) -> Array:
+        """(maps, channels) values under a Gaussian `fwhm` millimetres wide. NaN stays NaN."""
+        raise InputError(f"{self.origin}: has no positions to smooth over. Leave out --smooth.")
+
     # Where is this channel?
 
     @abstractmethod

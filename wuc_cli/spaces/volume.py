@@ -12,6 +12,7 @@ from wuc_cli.core.inference.adjacency import Adjacency, Family
 from wuc_cli.record import note
 from wuc_cli.settings import SphereSettings
 from wuc_cli.spaces.neighbourhoods import Neighbourhoods
+from wuc_cli.spaces.smoothing import smoothed_on_grid
 from wuc_cli.spaces.space import Space
 from wuc_cli.spaces.spheres import Spheres
 from wuc_cli.spaces.surfaces.mesh import Mesh
@@ -111,6 +112,9 @@ class VolumeSpace(Space):
         voxels = Family(np.ones(len(channels), bool), "volume_mm3", tfce_exponent=0.5)
         neighbours = face_neighbours(self.coordinates(channels))
         return Adjacency(neighbours, volumes, np.ones(len(channels)), (voxels,))
+
+    def smoothed(self, values: Array, channels: Array, fwhm: float) -> Array:
+        return smoothed_on_grid(values, self.coordinates(channels), self.affine, fwhm)
 
     def place_of(self, channel: int) -> dict[str, float]:
         position = self.affine[:3] @ [*self.coordinates(np.array([channel]))[0], 1]

@@ -14,6 +14,7 @@ from wuc_cli.errors import InputError, counted, in_words
 from wuc_cli.record import note
 from wuc_cli.settings import SphereSettings
 from wuc_cli.spaces.neighbourhoods import Neighbourhoods
+from wuc_cli.spaces.smoothing import smoothed_on_mesh
 from wuc_cli.spaces.space import Space
 from wuc_cli.spaces.surfaces.mesh import (
     HEMISPHERE_LABELS,
@@ -290,6 +291,18 @@ class SurfaceSpace(Space):
             np.where(is_vertex, extents, 1.0),
             tuple(family for family in families if family.members.any()),
         )
+
+    def smoothed(self, values: Array, channels: Array, fwhm: float) -> Array:
+        """Each structure by itself."""
+        smoothed = np.empty(values.shape)
+        for structure, positions, indices in self.split(channels):
+            part = values[:, positions]
+            smoothed[:, positions] = (
+                smoothed_on_mesh(part, indices, self.mesh_of(structure, "smoothing"), fwhm)
+                if structure.n_vertices
+                else self.voxel_grid().smoothed(part, indices, fwhm)
+            )
+        return smoothed
 
     def place_of(self, channel: int) -> dict[str, Any]:
         ((structure, _, (index,)),) = self.split(np.array([channel]))
