@@ -9,7 +9,7 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 
 Metric = Callable[[Array], Array]
-_SPANNED = 1e-12  # the share of a vector's energy under which other vectors explain all of it
+SPANNED = 1e-12  # the share of a vector's energy under which other vectors explain all of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class MetricVectors:
     def basis(self) -> "MetricVectors":
         """Orthonormal vectors that span the same space."""
         sizes, directions = np.linalg.eigh(self.values @ self.solved.T)
-        spanning = sizes > _SPANNED * sizes.max(initial=0)
+        spanning = sizes > SPANNED * sizes.max(initial=0)
         mixing = (directions[:, spanning] / np.sqrt(sizes[spanning])).T
         return MetricVectors(mixing @ self.values, mixing @ self.solved)
 
@@ -46,7 +46,7 @@ class MetricVectors:
         basis = nuisance.basis
         shares = self.values @ basis.solved.T
         values, solved = self.values - shares @ basis.values, self.solved - shares @ basis.solved
-        explained = ~(self.energies - np.vecdot(shares, shares) > _SPANNED * self.energies)
+        explained = ~(self.energies - np.vecdot(shares, shares) > SPANNED * self.energies)
         values[explained] = solved[explained] = 0
         return MetricVectors(values, solved)
 

@@ -20,7 +20,7 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.metric_vectors import MetricVectors
 from wuc_cli.core.covariance.trial_errors import TrialErrors
 from wuc_cli.core.covariance.whitener import Whitener
-from wuc_cli.core.normal_scores import normal_score, without_skew
+from wuc_cli.core.normal_scores import correlation_score, without_skew
 from wuc_cli.core.pairs import conditions_of, moment_to_distances, pairs_within, to_laplacian
 
 _LARGEST_COSINE = 1 - 1e-12
@@ -33,12 +33,9 @@ def partial_z(
 ) -> Array:
     """(n, m) z of data and models from which `n_removed` dimensions have been projected out."""
     q, k = data.values.shape[1] - n_removed, int(conditions_of(whitener.cells).sum()) - 1
-    r = np.clip(data.cosines(models), -_LARGEST_COSINE, _LARGEST_COSINE)
-    if q < 2:
-        return np.nan * r
-    scores = normal_score(r * np.sqrt((q - 1) / (1 - r**2)), q - 1)
-    if k < 3:
-        return scores
+    r = data.cosines(models)
+    if q < 2 or k < 3:
+        return z_of_partial(r, 0 * r, q, k)
     errors = whitener.errors
     n_betas = errors.present.sum() if isinstance(errors, TrialErrors) else errors.present.size
     if errors.complete or errors.precision_weighted or n_betas > _MOST_BETAS:
@@ -46,6 +43,16 @@ def partial_z(
     else:
         model_cubes = _exact_cubes(whitener, models.solved.tobytes(), k)
     cubes = np.outer(_traceless_cubes(data.solved, whitener, k), model_cubes)
+    return z_of_partial(r, cubes, q, k)
+
+
+def z_of_partial(r: Array, cubes: Array, q: int, k: int) -> Array:
+    """z from the partial WUC `r`, and `cubes` = tr Â³ · tr Ĝ³ of the same shape."""
+    if q < 2:
+        return np.nan * r
+    scores = correlation_score(np.clip(r, -_LARGEST_COSINE, _LARGEST_COSINE), q - 1)
+    if k < 3:
+        return scores
     return without_skew(scores, 4 * k * np.sqrt(q) / ((k - 2) * (k + 4)) * cubes)
 
 
@@ -102,8 +109,13 @@ def _traceless_cubes(solved: Array, whitener: Whitener, k: int) -> Array:
         squared = moments @ moments
         first, second = np.einsum("nii->n", moments), np.einsum("nii->n", squared)
         third = np.einsum("nij,nji->n", squared, moments)
-        spread = second - first**2 / k
-        cubes[start : start + step] = (
-            third - 3 * first * second / k + 2 * first**3 / k**2
-        ) / np.where(spread > 1e-12 * second, spread, np.inf) ** 1.5
+        cubes[start : start + step] = cubes_without_trace(first, second, third, k)
     return cubes
+
+
+def cubes_without_trace(first: Array, second: Array, third: Array, k: int) -> Array:
+    """tr Â³ from tr W, tr W² and tr W³, where Â is the k×k W less its trace, at norm 1."""
+    spread = second - first**2 / k
+    centred = third - first * (3 * second - 2 * first**2 / k) / k
+    spread = np.where(spread > 1e-12 * second, spread, np.inf)
+    return centred / (spread * np.sqrt(spread))
