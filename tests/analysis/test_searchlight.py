@@ -323,4 +323,4 @@ def test_it_runs_where_neither_install_nor_home_can_hold_a_cache(study, tmp_path
     arguments = f"-m wuc_cli searchlight {study.arguments} {MAP} --radius 4mm".split()
     subprocess.run([sys.executable, *arguments], env=environment, check=True)
     assert np.isfinite(stat("wuc")[study.mask]).all()
-    assert list(Path("tmp").glob("wuc-cache-*/*/*.nbi"))
+    assert list(Path("tmp").glob("wuc-cache-*/*.loop"))

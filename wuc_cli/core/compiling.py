@@ -1,11 +1,8 @@
 """Compiling hot loops with numba, cached wherever there is a safe place for it."""
 
 import hashlib
-import os
 import re
-import stat
 import sys
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -15,17 +12,9 @@ from typing import Any
 import numba
 from numba.core.runtime import rtsys
 
+from wuc_cli.core.native.store import private_folder
+
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
-
-
-def _private_folder() -> Path:
-    """A folder for this user alone. The cache holds code, so nobody else may write to it."""
-    folder = Path(tempfile.gettempdir()) / f"wuc-cache-{os.getuid()}"
-    folder.mkdir(mode=0o700, exist_ok=True)
-    status = folder.lstat()
-    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.getuid() or status.st_mode & 0o077:
-        raise PermissionError(folder)
-    return folder
 
 
 class _LoadingContext:
@@ -80,7 +69,7 @@ def compiled(function: Callable[..., Any]) -> Any:
         return _cached(function)
     chosen = numba.config.CACHE_DIR
     try:
-        numba.config.CACHE_DIR = str(_private_folder())
+        numba.config.CACHE_DIR = str(private_folder())
         return _cached(function)
     except (OSError, RuntimeError, AttributeError):
         return numba.njit(**_OPTIONS)(function)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.searchlight.kernels import tiles as kernels
+from wuc_cli.core.searchlight import kernels
 from wuc_cli.core.searchlight.layout import BLOCK, TILE, Table, aligned
 from wuc_cli.core.searchlight.neighbours import Neighbours
 from wuc_cli.threads import parallel_map
@@ -25,8 +25,11 @@ def _tile_lists(neighbours: Neighbours) -> tuple[Array, Array]:
     starts, lengths = uses.cumsum(), np.zeros(n_blocks + 1, np.int64)
 
     def find(first: int) -> Array:
-        found = lengths[1 + first : 1 + first + _BLOCKS_A_TASK]
-        return kernels.find_partners(members, counts, starts, spheres, first, found)
+        ends = lengths[1 + first : 1 + first + _BLOCKS_A_TASK]
+        marks, partners = np.full(n_blocks, -1, np.int32), np.empty(len(ends) * n_blocks, np.int32)
+        kernels.list_partners((members, counts, starts, spheres), first, marks, partners, ends)
+        partners, ends[:] = partners[: ends[-1]].copy(), np.diff(ends, prepend=0)
+        return partners
 
     partners = np.concatenate(parallel_map(find, range(0, n_blocks, _BLOCKS_A_TASK)))
     return lengths.cumsum(), partners

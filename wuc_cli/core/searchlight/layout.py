@@ -18,6 +18,8 @@ FAMILY = 8  # the most spheres that share a factorisation
 DEPTH = 4  # of the tree that halves a family until single spheres are left
 FAMILY_VALUES = 2**20  # of the matrix and patterns on one level of that tree
 
+Job = tuple[int, int, int, int, int]  # a row of `Products.jobs`
+
 
 def rounded_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
@@ -37,6 +39,20 @@ def aligned(size: int, dtype: Any) -> Array:
     raw = np.zeros(size + 16, dtype)
     start = -raw.ctypes.data % 64 // raw.itemsize
     return raw[start : start + size]
+
+
+def matrix_jobs(
+    left: int, right: int, place: int, side: int, *, upper: bool, sign: int = 1
+) -> list[Job]:
+    """The jobs for the side × side products of two sets of rows, or for their upper triangle."""
+    jobs = []
+    for row in range(0, side, BLOCK):
+        column = row * upper
+        while column < side:
+            n_blocks = 3 if column + STRIP <= side else 1
+            jobs.append((left + row, right + column, place + row * side + column, n_blocks, sign))
+            column += n_blocks * BLOCK
+    return jobs
 
 
 class Table(NamedTuple):

@@ -8,9 +8,8 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.distances.patterns import VoxelNoise
 from wuc_cli.core.distances.prewhitening import SINGULAR_PIVOT, shrinkage_from_sums
+from wuc_cli.core.searchlight import kernels
 from wuc_cli.core.searchlight.correlations import Correlations
-from wuc_cli.core.searchlight.kernels.families import whiten_spheres
-from wuc_cli.core.searchlight.kernels.tiles import sum_tiles
 from wuc_cli.core.searchlight.layout import (
     BLOCK,
     DEPTH,
@@ -90,7 +89,9 @@ class SphereNoise:
         work, scratch = np.empty(side * side, self.dtype), self.scratch(side)
         for index, power in enumerate((2, 1)):
             table = self._correlations.table(index)
-            sum_tiles(spheres.slots, spheres.counts, table, power, work, side, scratch, sums[index])
+            kernels.sum_tiles(
+                spheres.slots, spheres.counts, table, power, work, side, scratch, sums[index]
+            )
         return shrinkage_from_sums(sums[0], sums[1], self._correlations.n_times, self._dof)
 
 
@@ -141,7 +142,7 @@ class SpherePatterns:
         ):
             capacity, families = most, FAMILY * np.arange(n_spheres)
         weights, pivots = (1 - noise.shrinkages(spheres)).astype(noise.dtype), np.empty(n_spheres)
-        whiten_spheres(
+        kernels.whiten_spheres(
             Spheres(spheres.slots, spheres.counts, families, weights),
             noise.table(),
             self._patterns,

@@ -10,26 +10,10 @@ from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.null_covariance import PrecisionWeighted, null_covariance
 from wuc_cli.core.distances.crossnobis import centre_runs, mean_of_products
 from wuc_cli.core.pairs import count_pairs, moment_to_distances, pair_indices
-from wuc_cli.core.searchlight.kernels.products import moments_to_distances
-from wuc_cli.core.searchlight.layout import BLOCK, STRIP, Products, rounded_up
+from wuc_cli.core.searchlight import kernels
+from wuc_cli.core.searchlight.layout import BLOCK, STRIP, Job, Products, matrix_jobs, rounded_up
 
 _MOST_WEIGHTS = 2**22  # in the matrix that takes all pairs of runs to precision-weighted distances
-
-Job = tuple[int, int, int, int, int]
-
-
-def matrix_jobs(
-    left: int, right: int, place: int, side: int, *, upper: bool, sign: int = 1
-) -> list[Job]:
-    """The jobs for the side × side products of two sets of rows, or for their upper triangle."""
-    jobs = []
-    for row in range(0, side, BLOCK):
-        column = row * upper
-        while column < side:
-            n_blocks = 3 if column + STRIP <= side else 1
-            jobs.append((left + row, right + column, place + row * side + column, n_blocks, sign))
-            column += n_blocks * BLOCK
-    return jobs
 
 
 def no_products(n_runs: int, per_run: int, dtype: Any) -> Products:
@@ -129,5 +113,5 @@ class SphereSums:
 
     def _of_moment(self, sums: Array, place: int) -> Array:
         distances = np.empty((len(sums), count_pairs(self._errors.n_conditions)))
-        moments_to_distances(sums, place, self.plan.side, self.plan.per_run, distances)
+        kernels.moments_to_distances(sums, place, self.plan.side, self.plan.per_run, distances)
         return distances

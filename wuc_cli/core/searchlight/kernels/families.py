@@ -10,7 +10,7 @@ the arithmetic. Two voxels that share no sphere have no tile, and their entry is
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.compiling import compiled, helper
+from wuc_cli.core.compiling import helper
 from wuc_cli.core.searchlight.kernels.elimination import factorise, solve_strip
 from wuc_cli.core.searchlight.kernels.lanes import (
     item,
@@ -181,7 +181,7 @@ def _descend(
     return level
 
 
-@compiled
+@helper
 def whiten_spheres(
     spheres: Spheres,
     table: Table,

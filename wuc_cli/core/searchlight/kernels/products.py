@@ -3,7 +3,7 @@
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.compiling import compiled, helper
+from wuc_cli.core.compiling import helper
 from wuc_cli.core.searchlight.kernels.lanes import (
     item,
     joined,
@@ -91,19 +91,26 @@ def add_three_products(
 
 @helper
 def run_jobs(
-    source: Array, first: int, step: int, count: int, jobs: Array, out: Array, side: int
+    source: Array,
+    lefts: int,
+    rights: int,
+    step: int,
+    count: int,
+    jobs: Array,
+    out: Array,
+    side: int,
 ) -> None:
-    """Add the products of `Products.jobs`, over `count` rows of `source` from `first`."""
+    """Add the products of `Products.jobs`, whose rows count from `lefts` and `rights`."""
     for job in range(len(jobs)):
         left, right, at, sign = (
-            first + jobs[job, 0],
-            first + jobs[job, 1],
+            lefts + jobs[job, 0],
+            rights + jobs[job, 1],
             jobs[job, 2],
             jobs[job, 4],
         )
         if jobs[job, 3] == 3:
-            rights = right, right + BLOCK, right + 2 * BLOCK
-            add_three_products(source, left, rights, step, count, out, at, side, BLOCK, sign)
+            three = right, right + BLOCK, right + 2 * BLOCK
+            add_three_products(source, left, three, step, count, out, at, side, BLOCK, sign)
         else:
             add_products(source, left, right, step, count, out, at, side, sign)
 
@@ -140,11 +147,11 @@ def add_voxels(white: Array, first: int, step: int, count: int, plan: Products, 
             for run in range(1, plan.n_runs):
                 total = plus(total, load8(white, row + run * plan.per_run), 1)
             store(white, row + plan.total_row, total)
-    run_jobs(white, first, step, count, plan.jobs, out, plan.side)
+    run_jobs(white, first, first, step, count, plan.jobs, out, plan.side)
     _add_gappy_rows(white, first, step, count, plan, out)
 
 
-@compiled
+@helper
 def moments_to_distances(sums: Array, place: int, side: int, per_run: int, out: Array) -> None:
     """d_ab = G_aa + G_bb − 2G_ab, (spheres, D), from the upper triangle of each G at `place`.
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.compiling import compiled, helper
+from wuc_cli.core.compiling import helper
 from wuc_cli.core.searchlight.kernels.lanes import (
     item,
     load8,
@@ -21,33 +21,30 @@ from wuc_cli.core.searchlight.layout import (
 )
 
 
-@compiled
-def find_partners(
-    members: Array, counts: Array, starts: Array, spheres: Array, first: int, found: Array
-) -> Array:
+@helper
+def list_partners(
+    lists: tuple[Array, Array, Array, Array], first: int, marks: Array, partners: Array, ends: Array
+) -> None:
     """For each block from `first`, the blocks from itself on that share a sphere with it.
 
-    `members` and `counts` hold each sphere's blocks, ascending, and `spheres` lists those of each
-    block, from `starts`. Returns the lists end to end, and puts their lengths in `found`.
+    `lists` are each sphere's blocks, ascending, and their count; and where each block's spheres
+    start, and these. `partners` gets the lists end to end, and `ends` where each of them ends.
     """
-    marks = np.full(len(starts), -1, np.int32)
-    partners, total = np.empty(len(found) * len(starts), np.int32), 0
-    for block in range(first, first + len(found)):
-        before = total
+    (members, counts, starts, spheres), total = lists, 0
+    for block in range(first, first + len(ends)):
         for position in range(starts[block], starts[block + 1]):
-            own = members[spheres[position]]
+            blocks = members[spheres[position]]
             for index in range(counts[spheres[position]] - 1, -1, -1):
-                other = item(own, index)
+                other = item(blocks, index)
                 if other < block:
                     break
                 if item(marks, other) != block:
                     marks[other], partners[total] = block, other
                     total += 1
-        found[block - first] = total - before
-    return partners[:total].copy()
+        ends[block - first] = total
 
 
-@compiled
+@helper
 def list_blocks(slots: Array, counts: Array, members: Array, n_members: Array, uses: Array) -> None:
     """Each sphere's distinct blocks, and in `uses[1:]` how many spheres touch each block."""
     for sphere in range(len(counts)):
@@ -61,7 +58,7 @@ def list_blocks(slots: Array, counts: Array, members: Array, n_members: Array, u
         n_members[sphere] = found
 
 
-@compiled
+@helper
 def invert_lists(members: Array, counts: Array, cursors: Array, spheres: Array) -> None:
     for sphere in range(len(counts)):
         for index in range(counts[sphere]):
@@ -70,7 +67,7 @@ def invert_lists(members: Array, counts: Array, cursors: Array, spheres: Array) 
             cursors[block] += 1
 
 
-@compiled
+@helper
 def pack(series: Array, voxel_of: Array, scales: Array, packed: Array) -> None:
     """Copy (T, P) series, times each slot's scale, into (blocks, T, 8)."""
     for first in range(0, len(packed), 16):  # a few blocks at a time stay in the cache
@@ -82,7 +79,7 @@ def pack(series: Array, voxel_of: Array, scales: Array, packed: Array) -> None:
                     packed[block, time, lane] = item(row, item(voxel_of, slot)) * item(scales, slot)
 
 
-@compiled
+@helper
 def add_tiles(
     packed: Array, length: int, starts: Array, partners: Array, first: int, last: int, tiles: Array
 ) -> None:
@@ -102,7 +99,7 @@ def add_tiles(
             )
 
 
-@compiled
+@helper
 def scale_tiles(table: Table, factors: Array, first: int, last: int) -> None:
     """Multiply each entry of these blocks' tiles by the factors of its two slots."""
     tiles, starts, partners = table
@@ -142,7 +139,7 @@ def gather_matrix(
                 store(work, start + row, scaled(picked(values, load8(lanes, row)), weight))
 
 
-@compiled
+@helper
 def sum_tiles(
     slots: Array,
     counts: Array,

@@ -1,0 +1,1 @@
+"""Compiled loops that start without numba, which is needed only to compile them."""
