@@ -25,9 +25,19 @@ Volume = tuple[Path, int]
 
 _SAMPLE_VOXELS = 1000
 _SCREENED_VOLUMES, _CONFIRMING_VOLUMES = 4, 64
-_MOST_DROPPED = 12  # the volumes that one version of a run may lack at its start
-_SMALL_GRID = 5000  # voxels; up to here, more volumes cost nothing
+MOST_DROPPED = 12  # the volumes that one version of a run may lack at its start
+SMALL_GRID = 5000  # voxels; up to here, more volumes cost nothing
 _SUSPECT, _CONFIRMED, _LEAST_Z = 0.25, 0.15, 6
+
+
+def volumes_of(residuals: Residuals, opener: Callable[[Path], Image]) -> list[Volume]:
+    """Censored volumes are put back, so that twins stay in step however they were censored."""
+    volumes: list[Volume] = []
+    for series in residuals.series:
+        count = opener(series.path).count
+        stored = series.volumes or range(count)
+        volumes += [(series.path, v) for v in range(min(stored), min(max(stored) + 1, count))]
+    return volumes
 
 
 class ResidualLikeness:
@@ -41,7 +51,7 @@ class ResidualLikeness:
         self._runs = [run for run in runs if run.residuals and run.betas]
         self._residuals = [run.residuals for run in self._runs if run.residuals]
         self._space, self._opener = space, opener
-        self._volumes = list(map(self._volumes_of, self._residuals))
+        self._volumes = [volumes_of(residuals, opener) for residuals in self._residuals]
         self._voxels = self._sample_voxels() if len(self._runs) > 1 else np.empty(0, int)
 
     def judge(self) -> tuple[Twins, set[str]]:
@@ -50,7 +60,7 @@ class ResidualLikeness:
             return [], set()
         runs = self._runs
         recorded = [
-            (m, n) for m, n in combinations(range(len(runs)), 2) if _share_scans(runs[m], runs[n])
+            (m, n) for m, n in combinations(range(len(runs)), 2) if share_scans(runs[m], runs[n])
         ]
         suspects, screened = self._screen()
         confirmed = self._confirmed(suspects) or self._confirmed(recorded)
@@ -67,17 +77,8 @@ class ResidualLikeness:
                 break
         return confirmed
 
-    def _volumes_of(self, residuals: Residuals) -> list[Volume]:
-        """Censored volumes are put back, so that twins stay in step however they were censored."""
-        volumes: list[Volume] = []
-        for series in residuals.series:
-            count = self._opener(series.path).count
-            stored = series.volumes or range(count)
-            volumes += [(series.path, v) for v in range(min(stored), min(max(stored) + 1, count))]
-        return volumes
-
     def _sample_voxels(self) -> Array:
-        for path, volume in self._volumes[0][:_MOST_DROPPED]:
+        for path, volume in self._volumes[0][:MOST_DROPPED]:
             image = self._opener(path)
             (values,) = peek(image, [volume])
             if len(inside := np.flatnonzero(np.isfinite(values) & (values != 0))):
@@ -104,9 +105,9 @@ class ResidualLikeness:
         runs that have enough uncensored volumes there."""
         lengths = np.array([len(volumes) for volumes in self._volumes])
         surplus = lengths[:, None] - lengths
-        dropped = np.where(surplus <= _MOST_DROPPED, surplus, 0).max(1)
-        if self._space.size <= _SMALL_GRID:
-            dropped[:] = _MOST_DROPPED
+        dropped = np.where(surplus <= MOST_DROPPED, surplus, 0).max(1)
+        if self._space.size <= SMALL_GRID:
+            dropped[:] = MOST_DROPPED
         counts = _SCREENED_VOLUMES + dropped
         windows = self._read([run[:n] for run, n in zip(self._volumes, counts, strict=True)])
         changes = np.zeros((len(windows), counts.max() - 1, len(self._voxels)), np.float32)
@@ -202,7 +203,7 @@ def check_betas_differ(
             f"{_names(twins(copies))} hold the same betas. Crossvalidation needs independent runs."
         )
     open_pairs = [p for p in pairs if not {runs[p[0]].label, runs[p[1]].label} <= compared]
-    recorded = [pair for pair in open_pairs if _share_scans(runs[pair[0]], runs[pair[1]])]
+    recorded = [pair for pair in open_pairs if share_scans(runs[pair[0]], runs[pair[1]])]
     # Containers and templates can give different scans one path, so the betas may overrule it.
     upheld = [pair for pair in recorded if not (sample.is_ample and likeness[pair] < 0.3)]
     refuse_twins(twins(upheld), f"{level.package} recorded the same input for both", unbiased)
@@ -226,13 +227,21 @@ def check_betas_differ(
         )
 
 
-def _share_scans(one: Run, other: Run) -> bool:
+def has_close_betas(sample: BetaSample) -> bool:
+    """Whether the betas of some two runs are far more alike than those of any others."""
+    pairs = combinations(range(len(sample.runs)), 2)
+    return any(_stand_apart(sample.likeness, *pair) for pair in pairs)
+
+
+def share_scans(one: Run, other: Run) -> bool:
     return len(one.scans & other.scans) > min(len(one.scans), len(other.scans)) / 10
 
 
 def _stand_apart(likeness: Array, first: int, second: int) -> bool:
     """Whether two runs differ by far less than either differs from any other run."""
+    gap = 1 - likeness[first, second]
+    if not gap < 0.3:
+        return False
     others = np.delete(likeness[[first, second]], [first, second], axis=1)
     others = others[~np.isnan(others)]
-    gap = 1 - likeness[first, second]
-    return bool(len(others) and gap < 0.3 and gap < (1 - others.max()) / 4)
+    return bool(len(others) and gap < (1 - others.max()) / 4)
