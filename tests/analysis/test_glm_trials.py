@@ -81,6 +81,8 @@ def test_pure_noise_has_the_stated_covariance_and_no_distance(wuc, rng, method):
     (rdms,) = read_rdms("noise.npz")
     assert rdms.provenance["settings"]["sigma_k_from"] == "design"
     assert abs(rdms.arrays["mean_z"][0]) < 3
+    by_trials = compute_rdms("out", settings=RdmSettings(noise="univariate", pairing="trials"))
+    assert_allclose(by_trials.distances, rdms.distances, atol=1e-9)
     sigma_k = [square(f"out/run-0{run}_sigmak.tsv") for run in range(1, 5)]
     order = list(rdms.conditions)
     assert_allclose(rdms.sigma_k, np.mean([run.loc[order, order] for run in sigma_k], 0))
@@ -113,6 +115,7 @@ def test_late_trials_are_missing_and_the_order_holds(wuc, rng):
     assert len(read_tsv("out/betas.tsv")) == 3 * 24 + 1
     assert "missing: cat_trial-25 in run" in wuc("rdm out -o x.npz --report x.html").err
     assert read_rdms("x.npz")[0].conditions == tuple(NAMES)
+    assert "least squares separate" in Path("x.html").read_text()
 
 
 def test_the_checks_on_runs_see_trials(wuc, rng):

@@ -82,8 +82,8 @@ class SeparateTrials(LinearModel):
         inverse = self._solve(basis.T, coefficient)
         ordinary = (self._to_betas @ inverse)[self._condition_of].T
         rest = trials - basis @ (inverse @ trials)
-        energies = np.where(self._has_others, np.vecdot(rest, rest, axis=0), np.inf)
-        return np.asarray(ordinary + rest * (1 - np.vecdot(ordinary, trials, axis=0)) / energies)
+        energies = np.where(self._has_others, (rest**2).sum(0), np.inf)
+        return np.asarray(ordinary + rest * (1 - (ordinary * trials).sum(0)) / energies)
 
     def _filter(self, step: int) -> Array:
         """WᵀHᵀ, (T, J), which gives the betas from the series as they are."""

@@ -186,6 +186,15 @@ def sigma_k_origin(settings: Settings) -> str:
     return "file" if origin.startswith("file") else origin
 
 
+_TRIAL_MODELS = {
+    "lsa": " Each trial had a regressor of its own in one model (least squares all).",
+    "lss": " Each trial's beta came from a model of its own, with one regressor for the other "
+    "trials of each condition (least squares separate).",
+    "lss-pooled": " Each trial's beta came from a model of its own, with one regressor for all "
+    "other trials (least squares separate).",
+}
+
+
 def _glm_sentence(glm: Settings) -> str:
     terms = [f"the {'SPM' if glm.get('hrf') == 'spm' else 'Glover'} haemodynamic response"]
     nuisance = [name for name in glm.get("nuisance", ()) if name != "constant"]
@@ -196,7 +205,10 @@ def _glm_sentence(glm: Settings) -> str:
         terms.append(f"the confounds {listing(confounds)}")
     scaled = ", in percent of each voxel's mean," * (glm.get("scaling") == "percent")
     noise = "AR(1) noise" if glm.get("noise_model") == "ar1" else "ordinary least squares"
-    return f"Each run{scaled} was fitted in nilearn with {', '.join(terms)} and {noise}."
+    return (
+        f"Each run{scaled} was fitted with a design from nilearn, using {', '.join(terms)} and "
+        f"{noise}.{_TRIAL_MODELS.get(glm.get('trials') or '', '')}"
+    )
 
 
 def _distance_sentences(settings: Settings) -> str:
