@@ -162,9 +162,9 @@ def read_data(
     chosen = select_names(as_list(select), union, subjects[0].origin) if select else list(union)
     check_count(len(chosen), subjects[0].origin)
     if len(chosen) < len(union):
-        note(f"Left out by --select: {listing(name for name in union if name not in chosen)}.")
+        note(f"Left out by --select: {listing(_absent(union, chosen))}.")
     for rdms in subjects:
-        if lacking := [name for name in chosen if name not in rdms.conditions]:
+        if lacking := _absent(chosen, rdms.conditions):
             warn(f"{rdms.origin}: lacks {listing(lacking)}; its other conditions are used.")
     earlier = (rdms.provenance.get("settings", {}).get("unselected") or () for rdms in subjects)
     spare = {name for names in earlier for name in as_list(names)} | set(union)
@@ -174,6 +174,11 @@ def read_data(
         frozenset(spare - set(chosen)),
         by_timing,
     )
+
+
+def _absent(names: Sequence[str], among: Collection[str]) -> list[str]:
+    known = set(among)
+    return [name for name in names if name not in known]
 
 
 def is_order_by_timing(settings: Mapping[str, Any]) -> bool:
@@ -250,8 +255,8 @@ def align_models(
         own = model.conditions if model.labelled else _implied_names(model, conditions, file_order)
         if not model.labelled:
             _say_order(model, own, "the data's", order_by_timing)
-        absent = [name for name in conditions if name not in own]
-        extra = sorted(set(own) - set(conditions) - set(spare), key=own.index)
+        absent = _absent(conditions, own)
+        extra = _absent(own, [*conditions, *spare])
         if absent or (extra and not lenient):
             sides = {"Only in the data": absent, "Only in the model": extra}
             raise InputError(
@@ -289,7 +294,8 @@ def _implied_names(
             f"{model.origin}: names no conditions, and the RDMs differ in their order, so it "
             f"cannot follow theirs. {_naming_cure(model)}"
         )
-    for order in (file_order, [name for name in file_order if name in conditions]):
+    selected = set(conditions)
+    for order in (file_order, [name for name in file_order if name in selected]):
         if len(order) == len(model.conditions):
             return tuple(order)
     raise InputError(
