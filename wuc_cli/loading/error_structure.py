@@ -160,9 +160,9 @@ def _report_missing(level: FirstLevel, errors: ErrorStructure, labels: list[str]
         advice = merging_advice(level.conditions)
         raise InputError(
             f"{level.origin}: no two runs share a pair of conditions, so there is no distance. "
-            f"Give a condition the same name in every run; they are {listing(level.conditions)}. "
+            "For items that are each shown only once, use --distance correlation. Otherwise "
+            f"give a condition the same name in every run; they are {listing(level.conditions)}. "
             + (f"If the numbers count trials or runs, add {advice}" if advice else "Use --rename.")
-            + " For items that are each shown only once, use --distance correlation."
         )
     if absent:
         note(f"Missing from some runs: {listing(absent, 6)}. Each pair uses the runs with both.")
