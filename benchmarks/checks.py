@@ -15,6 +15,7 @@ from typing import Any
 import nibabel
 import numpy as np
 
+from benchmarks.measuring import report
 from wuc_cli import RdmSettings, RegionSettings, compute_rdms
 from wuc_cli.loading.checks.run_checks import RunChecks
 from wuc_cli.loading.checks.same_order import check_order
@@ -94,7 +95,8 @@ def main() -> None:
         for noise in ("multivariate", "none"):
             checks = min(checking_seconds(folder, RdmSettings(noise=noise)) for _ in range(3))
             whole = min(command_seconds(folder, noise) for _ in range(3))
-            print(f"--noise {noise}: {checks:.3f} of {whole:.2f} CPU s, {checks / whole:.1%}")
+            text = f"{checks:.3f} of {whole:.2f} CPU s, {checks / whole:.1%}"
+            report(f"checks under --noise {noise}", text, checks < 0.05 * (whole - checks))
     print("runs, conditions, trials of each: share of random orders that warn")
     for design in ((12, 8, 1), (2, 8, 1), (12, 2, 1), (6, 4, 6), (2, 2, 12), (2, 4, 1), (2, 2, 1)):
         print(f"{design}: {chance_of_warning(*design):.2%}")
