@@ -73,3 +73,17 @@ def partial_cosine(data, model, v, controls=()):
     x, y = (root @ each[known] for each in (data, model))
     x, y = (each - design @ np.linalg.lstsq(design, each)[0] for each in (x, y))
     return x @ y / np.linalg.norm(x) / np.linalg.norm(y)
+
+
+def robust_t(values, effect, covariates):
+    """The estimate, t and dof of a regression's first column, by the HC2 or HC3 sandwich."""
+    design = np.column_stack([effect, np.ones(len(effect)), covariates])
+    bread, is_groups = np.linalg.inv(design.T @ design), len(set(effect)) == 2
+    maker = np.eye(len(values)) - design @ bread @ design.T
+    residuals, inflation = maker @ values, np.diag(maker) ** (-1 if is_groups else -2)
+    variance = (bread @ design.T @ np.diag(inflation * residuals**2) @ design @ bread)[0, 0]
+    same = np.equal.outer(effect, effect)
+    omega = np.diag(same @ residuals**2 / (same @ np.diag(maker)) if is_groups else 1 + 0 * effect)
+    form = maker @ np.diag((bread @ design.T)[0] ** 2 * inflation) @ maker @ omega
+    estimate = (bread @ design.T @ values)[0]
+    return estimate, estimate / np.sqrt(variance), np.trace(form) ** 2 / np.trace(form @ form)
