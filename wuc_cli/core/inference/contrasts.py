@@ -7,8 +7,10 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference import subject_means as inference
 from wuc_cli.core.inference.fitted_sum import fitted_p
-from wuc_cli.core.inference.panel import LOWER_CEILING, Panel
+from wuc_cli.core.inference.paired_panel import AnyPanel
+from wuc_cli.core.inference.panel import LOWER_CEILING
 from wuc_cli.core.inference.subject_means import Estimates, known_mean, known_variance
+from wuc_cli.core.pairs import count_pairs
 from wuc_cli.settings import GroupSettings
 from wuc_cli.threads import parallel_map
 
@@ -29,7 +31,7 @@ class Contrasts:
 
 
 def estimate_contrasts(
-    panel: Panel, scores: Array, contrasts: Contrasts, settings: GroupSettings
+    panel: AnyPanel, scores: Array, contrasts: Contrasts, settings: GroupSettings
 ) -> tuple[Estimates, Array]:
     """The contrasts' tests, given the (S, columns) scores, and each one's degenerate draws."""
     if settings.test.startswith("bootstrap"):
@@ -65,7 +67,7 @@ def _test(values: Array, settings: GroupSettings) -> Estimates:
     return estimates
 
 
-def _jackknifed(panel: Panel, scores: Array) -> Array:
+def _jackknifed(panel: AnyPanel, scores: Array) -> Array:
     """The scores, with jackknife pseudo-values of the same mean for the ceiling and a fitted model.
 
     There, each subject enters the others' scores. So these are not independent, and a plain test
@@ -81,9 +83,11 @@ def _jackknifed(panel: Panel, scores: Array) -> Array:
     return scores
 
 
-def _means(panel: Panel, weights: Array, contrasts: Contrasts) -> Array:
+def _means(panel: AnyPanel, weights: Array, contrasts: Contrasts) -> Array:
     """(B, contrasts) means over subjects, for (B, S) weights."""
-    step = max(1, _BATCH_VALUES // (panel.data.shape[1] + weights.shape[1] * len(contrasts.pairs)))
+    step = max(
+        1, _BATCH_VALUES // (count_pairs(panel.size[1]) + weights.shape[1] * len(contrasts.pairs))
+    )
     batches = (weights[start : start + step] for start in range(0, len(weights), step))
     return np.concatenate(
         [known_mean(contrasts.of(panel.scores(batch)), batch[..., None], 1) for batch in batches]
@@ -91,9 +95,9 @@ def _means(panel: Panel, weights: Array, contrasts: Contrasts) -> Array:
 
 
 def _bootstrap(
-    panel: Panel, means: Array, contrasts: Contrasts, settings: GroupSettings
+    panel: AnyPanel, means: Array, contrasts: Contrasts, settings: GroupSettings
 ) -> tuple[Estimates, Array]:
-    n_subjects, n_conditions = len(panel.data), panel.errors[0].n_conditions
+    n_subjects, n_conditions = panel.size
     rng = np.random.default_rng(settings.seed)
     counts = rng.multinomial(n_subjects, np.full(n_subjects, 1 / n_subjects), settings.resamples)
     draws = np.sort(rng.integers(n_conditions, size=(settings.resamples, n_conditions)))
