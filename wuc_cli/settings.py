@@ -41,6 +41,7 @@ CORRELATION_METHOD = "spearman"  # the default for correlation distances
 PAPER_METHODS = ("pearson", "whitened-pearson", "cosine", "wuc", "pcm")
 MAX_RESAMPLES = 1_000_000
 MAX_SPHERE_VOXELS = 5000
+TEMPLATE_MESH = "fsaverage5"  # the word that may stand for the files of a mesh
 _RADIUS = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(mm|vox|voxels?)\s*", re.IGNORECASE)
 
 
@@ -252,6 +253,10 @@ class SphereSettings:
     """A searchlight's spheres: a `radius` such as "9mm" or "3vox", or a count of `voxels`.
 
     They stay within `mask`, and lie around each of its voxels or of those in `centres`.
+
+    With `surface`, the midthickness mesh of each hemisphere, they are discs of the data's vertices.
+    With `white` and `pial`, they are discs of the voxels between these surfaces. `cortex` masks the
+    vertices that may lie in a disc.
     """
 
     mask: PathLike | None = None
@@ -261,8 +266,21 @@ class SphereSettings:
     min_voxels: int = 1
     mask_threshold: float | None = None
     resample_mask: bool = False
+    surface: Paths = ()
+    white: Paths = ()
+    pial: Paths = ()
+    cortex: Paths = ()
 
     def __post_init__(self) -> None:
+        if bool(self.white) != bool(self.pial):
+            raise InputError(
+                "--white and --pial go together. Give both surfaces of each hemisphere."
+            )
+        if self.surface and self.white:
+            raise InputError(
+                "--surface is for data on the surface, and --white with --pial for volumes. Give "
+                "one or the other."
+            )
         if (self.radius is None) == (self.voxels is None):
             raise InputError("Give one of --radius, such as 9mm or 3vox, and --voxels N.")
         check_range("--min-voxels", self.min_voxels, 1, self.voxels or MAX_SPHERE_VOXELS)

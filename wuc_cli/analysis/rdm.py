@@ -19,7 +19,7 @@ from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.distances.standard_errors import full_covariance
 from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.results import WHOLE_REGION, RdmSet, region_in_words
-from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.errors import InputError, counted, listing, plural
 from wuc_cli.formats.numpy_files import check_fits
 from wuc_cli.formats.paths import stem
 from wuc_cli.formats.subject_paths import Owner
@@ -76,7 +76,7 @@ def read_regions(settings: RegionSettings, space: Space, owner: Owner) -> Region
             raise InputError(f"{listing(masks, 3)}: the mask is empty. Give one with voxels in it.")
         return regions
     if space.image_ending:  # only what has images could have had a mask
-        note("With no --mask or --atlas, all usable voxels form one region.")
+        note(f"With no --mask or --atlas, all usable {plural(space.channel_word)} form one region.")
     return {WHOLE_REGION: np.arange(space.size)}
 
 
@@ -89,7 +89,7 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool, subject: str |
     patterns, voxels = loader.load(np.unique(np.concatenate(list(regions.values()))))
     if not len(voxels):
         raise InputError(
-            f"{level.origin}: has no usable voxel in {listing(regions, 3)} "
+            f"{level.origin}: has no usable {loader.space.channel_word} in {listing(regions, 3)} "
             f"({loader.dropped.summary()}). Check that the mask lies within the data."
         )
     loader.dropped.report()

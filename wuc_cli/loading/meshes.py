@@ -27,6 +27,8 @@ def searchlight_meshes(settings: SphereSettings, data: Path) -> list[Mesh]:
         warn_of_other_subjects(mesh.origin, [data], fills_in=True)
     if not settings.cortex:
         return meshes
+    if not meshes:
+        raise InputError("--cortex has no mesh to apply to. Add --surface, or --white and --pial.")
     space, path = VertexSpace.of_meshes(meshes), one_image(settings.cortex)
     is_cortex = np.zeros(space.size, bool)
     is_cortex[read_mask(path, space)] = True

@@ -55,11 +55,11 @@ class PatternLoader:
             first_level = separate_runs(first_level)
         self.first_level, self.settings = first_level, settings
         self._refits = any(run.residuals and run.residuals.refit for run in first_level.runs)
-        self.dropped = DroppedVoxels()
         self.method, self.origin = choose_noise(first_level, settings)
         self._reference = next(run for run in first_level.runs if run.betas).betas[0].path
         self._open_unchecked: Opener = cache(first_level.open_betas)
         self.space = self._open_unchecked(self._reference).space
+        self.dropped = DroppedVoxels(self.space.channel_word)
         self._open_beta = cache(lambda path: self._in_space(self._open_unchecked(path)))
         self._open_image = cache(lambda path: self._in_space(open_image(path)))
         self._residuals: list[Residuals] = []
@@ -71,7 +71,10 @@ class PatternLoader:
         self.n_times = sum(count_volumes(each, self._open_image) for each in self._residuals)
         self.n_betas = sum(len(run.betas) for run in first_level.runs)
         self._checks = RunChecks(first_level, self.space, self._open_image, settings)
-        self.used: dict[str, Any] = {"order_from": first_level.order_from}
+        self.used: dict[str, Any] = {
+            "order_from": first_level.order_from,
+            "channel": self.space.channel_word,
+        }
 
     @property
     def held_bytes(self) -> int:

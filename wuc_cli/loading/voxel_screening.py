@@ -12,7 +12,8 @@ from wuc_cli.record import note
 class DroppedVoxels:
     """Collects, over any number of loads, each dropped voxel under the first reason found."""
 
-    def __init__(self) -> None:
+    def __init__(self, channel_word: str) -> None:
+        self._word = channel_word
         self._reasons: dict[str, tuple[Array, dict[Path, None]]] = {}
         self.voxels: Array = np.empty(0, int)
 
@@ -26,7 +27,7 @@ class DroppedVoxels:
     def report(self) -> None:
         for reason, (voxels, paths) in self._reasons.items():
             note(
-                f"{counted(len(voxels), 'voxel')} dropped from all runs: {reason} in "
+                f"{counted(len(voxels), self._word)} dropped from all runs: {reason} in "
                 f"{listing(paths, 3)}."
             )
 

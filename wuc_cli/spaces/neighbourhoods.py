@@ -32,8 +32,8 @@ class Neighbourhoods(ABC):
         """Those of a mask's channels that a set may hold. Refuses a mask that it cannot search."""
         return channels
 
-    def check_covered(self, channels: Array, what: str) -> None:  # noqa: B027 (most need none)
-        """Warn or refuse where too few centres lie over these channels, which are `what`."""
+    def check_covered(self, channels: Array) -> None:  # noqa: B027 (most need no check)
+        """Warn or refuse where too few centres lie over the channels that proved usable."""
 
     def centres_over(self, channels: Array) -> Array:
         """The centres that a searchlight through these channels has, in rising order."""

@@ -87,6 +87,10 @@ def run_searchlight(
             spheres,
             mask=owner.file(spheres.mask, "a mask"),
             centres=owner.file(spheres.centres, "a mask of centres"),
+            surface=tuple(owner.files(spheres.surface, "a mesh")),
+            white=tuple(owner.files(spheres.white, "a white surface")),
+            pial=tuple(owner.files(spheres.pial, "a pial surface")),
+            cortex=tuple(owner.files(spheres.cortex, "a cortex mask")),
         )
         aligned, confounds = searchlight_models(
             inputs,

@@ -14,7 +14,8 @@ from wuc_cli.core.distances.patterns import Patterns
 from wuc_cli.core.distances.sigma_k_check import MOST_VOXELS, Misfit, pooled_over_voxels
 from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.searchlight.slabs import Footprint, Slab, plan_slabs, precision_for
-from wuc_cli.errors import InputError, counted
+from wuc_cli.errors import InputError, counted, plural
+from wuc_cli.loading.meshes import searchlight_meshes
 from wuc_cli.loading.patterns import PatternLoader
 from wuc_cli.loading.regions import read_mask
 from wuc_cli.progress import Progress
@@ -38,10 +39,15 @@ class Sweep:
         self._loader, self._spheres, self._pcm, self._stats = loader, spheres, pcm, stats
         self._misfit: Misfit | None = None
         self._sigma_k_checked = loader.settings.sigma_k == "data" or not loader.settings.pairs_runs
-        self._space, self._neighbourhoods = loader.space, loader.space.neighbourhoods(spheres)
+        self._space, meshes = loader.space, searchlight_meshes(spheres, loader.first_level.origin)
+        self._neighbourhoods = self._space.neighbourhoods(spheres, meshes)
+        self._set, self._channel = self._neighbourhoods.word, self._space.channel_word
         self.map_space = self._neighbourhoods.centre_space
         if self._neighbourhoods.size == 1 and spheres.radius:
-            warn(f"--radius {spheres.radius} reaches no neighbour, so each sphere is one voxel.")
+            warn(
+                f"--radius {spheres.radius} reaches no neighbour, "
+                f"so each {self._set} is one {self._channel}."
+            )
         self._dtype = precision_for(loader.method, loader.settings)
         if loader.settings.distance == "correlation":  # a baseline stays in their patterns
             self._dtype = np.float64
@@ -55,15 +61,19 @@ class Sweep:
             and not spheres.voxels
         )
         if spheres.mask is None:
-            note("With no --mask, all usable voxels are searched.")
-        self._voxels = self._read(spheres.mask, self._space, spheres.mask_threshold)
+            note(f"With no --mask, all usable {plural(self._channel)} are searched.")
+        in_mask = self._read(spheres.mask, self._space, spheres.mask_threshold)
+        self._voxels = self._neighbourhoods.usable(in_mask)
         self._in_mask = self._voxels
         self.wanted = self._neighbourhoods.centres_over(self._voxels)
         if spheres.centres:
             given = self._read(spheres.centres, self.map_space, None)
             self.wanted = np.intersect1d(given, self.wanted)
             if not len(self.wanted):
-                raise InputError(f"{spheres.centres}: has no voxel in the mask. Check both files.")
+                raise InputError(
+                    f"{spheres.centres}: has no {self.map_space.channel_word} in the mask. "
+                    "Check both files."
+                )
             if outside := len(given) - len(self.wanted):
                 note(f"{spheres.centres}: {counted(outside, 'centre')} outside the mask left out.")
         self._n_small = 0
@@ -82,7 +92,9 @@ class Sweep:
         return self._voxels[(slab.voxels.start <= layers) & (layers < slab.voxels.stop)]
 
     def _centres_of(self, slab: Slab) -> Array:
-        layers = self._neighbourhoods.centre_layers(self.wanted)
+        # Slabs span the layers of the channels, and a disc's centre may lie just beyond these.
+        spanned = self._neighbourhoods.layers(self._voxels)
+        layers = self._neighbourhoods.centre_layers(self.wanted).clip(spanned.min(), spanned.max())
         return self.wanted[(slab.centres.start <= layers) & (layers < slab.centres.stop)]
 
     def plan(self, budget: int, n_maps: int) -> list[Slab]:
@@ -130,9 +142,9 @@ class Sweep:
 
     def _nothing_usable(self) -> InputError:
         return InputError(
-            f"{self._spheres.mask or self._loader.first_level.origin}: no sphere has "
-            f"{counted(self._spheres.min_voxels, 'usable voxel')} or more. Check that the mask "
-            f"lies within the data, and --min-voxels. {self._loader.dropped.summary()}"
+            f"{self._spheres.mask or self._loader.first_level.origin}: no {self._set} has "
+            f"{counted(self._spheres.min_voxels, f'usable {self._channel}')} or more. Check that "
+            f"the mask lies within the data, and --min-voxels. {self._loader.dropped.summary()}"
         )
 
     def run(
@@ -233,8 +245,12 @@ class Sweep:
         overruled = self._loader.settings.sigma_k in SIGMA_K_KEYWORDS
         return self._misfit.sigma_k if self._misfit and overruled else None
 
-    def report(self, mean_distances: Array) -> dict[str, int]:
+    def report(self, mean_distances: Array) -> dict[str, int | str]:
         self._loader.dropped.report()
+        if len(self._loader.dropped.voxels):
+            self._neighbourhoods.check_covered(
+                np.setdiff1d(self._in_mask, self._loader.dropped.voxels)
+            )
         report_misfits(
             self._loader.first_level.origin,
             {"the mask": self._misfit},
@@ -244,15 +260,17 @@ class Sweep:
         )
         singular = int(np.isnan(mean_distances).sum())
         if self._n_small:
-            note(f"{counted(self._n_small, 'sphere')} with under --min-voxels voxels are NaN.")
+            note(f"{counted(self._n_small, self._set)} smaller than --min-voxels are NaN.")
         if singular and self._loader.settings.distance == "correlation":
-            warn(f"{counted(singular, 'sphere')} are NaN. {singular_cure(self._loader.settings)}")
+            warn(f"{counted(singular, self._set)} are NaN. {singular_cure(self._loader.settings)}")
         elif singular:
             warn(
-                f"{counted(singular, 'sphere')} cannot be factorised, and are NaN: their noise "
+                f"{counted(singular, self._set)} cannot be factorised, and are NaN: their noise "
                 f"covariance is singular. {singular_cure(self._loader.settings)}"
             )
         return {
+            "neighbourhood": self._set,
+            "channel": self._channel,
             "spheres": len(mean_distances),
             "spheres_too_small": self._n_small,
             "spheres_singular": singular,

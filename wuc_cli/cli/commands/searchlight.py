@@ -3,6 +3,7 @@ from typing import Annotated
 
 from wuc_cli import settings as s
 from wuc_cli.cli import options as o
+from wuc_cli.cli import surface_options as surfaces
 from wuc_cli.cli.declaring import option
 from wuc_cli.output_names import MEAN_DISTANCE, MEAN_DISTANCE_Z, N_VOXELS
 
@@ -31,12 +32,17 @@ def searchlight(
     resample_mask: o.ResampleMask = False,
     radius: o.Radius = None,
     voxels: Annotated[
-        int | None, option(o.SPHERES, "In place of a radius, the nearest N voxels.", metavar="N")
+        int | None,
+        option(o.SPHERES, "In place of a radius, the nearest N voxels or vertices.", metavar="N"),
     ] = None,
     min_voxels: Annotated[
         int, option(o.SPHERES, "Leave out spheres with fewer voxels.", metavar="N")
     ] = 1,
     memory: o.Memory = None,
+    surface: surfaces.Surface = None,
+    white: surfaces.White = None,
+    pial: surfaces.Pial = None,
+    cortex: surfaces.Cortex = None,
     model: o.OptionalModels = None,
     method: Annotated[o.Files, o.methods_option(s.SEARCHLIGHT_METHODS)] = None,
     control: o.Controls = None,
@@ -59,7 +65,7 @@ def searchlight(
     ] = None,
     report: o.Report = None,
 ) -> None:
-    """Map how well models explain the sphere around every voxel.
+    """Map how well models explain the sphere around every voxel, or a disc on the cortex.
 
     Each model's z map shows where it explains structure, and is the one to give to wuc group-maps.
     Its WUC map shows how well it fits, for comparing it with other models. Correlation distances
@@ -78,7 +84,8 @@ def searchlight(
     check_prefix(output, [*plain, *likely_score_maps(shared, layers)])
     page = o.report_path(report, output)
     spheres = None
-    if mask or centres or radius or voxels is not None or min_voxels != 1:
+    on_surface = surface or white or pial or cortex
+    if on_surface or mask or centres or radius or voxels is not None or min_voxels != 1:
         spheres = s.SphereSettings(
             mask=mask,
             centres=centres,
@@ -87,6 +94,10 @@ def searchlight(
             min_voxels=min_voxels,
             mask_threshold=mask_threshold,
             resample_mask=resample_mask,
+            surface=surface or (),
+            white=white or (),
+            pial=pial or (),
+            cortex=cortex or (),
         )
     maps = run_searchlight(
         source,

@@ -16,10 +16,9 @@ from wuc_cli.formats.paths import expand, refuse_repeats, require
 from wuc_cli.formats.surfaces.frames import structure_of
 from wuc_cli.formats.surfaces.gifti import POINTS, TRIANGLES, GiftiFile, is_gifti
 from wuc_cli.record import note, record_input, warn
-from wuc_cli.settings import Paths, as_list
+from wuc_cli.settings import TEMPLATE_MESH, Paths, as_list
 from wuc_cli.spaces.surfaces.mesh import LEFT, RIGHT, Mesh, checked_mesh, structure_in_words
 
-TEMPLATE = "fsaverage5"
 _TRIANGLE_MAGIC = b"\xff\xff\xfe"
 _DISTORTED = re.compile(r"(?<![a-z])(infl|(very_?|semi)?inflated|sphere|spherical|flat)(?![a-z])")
 _TKREGISTER_AXES = np.array([[-1, 0, 0], [0, 0, 1], [0, -1, 0]])
@@ -32,9 +31,9 @@ def read_meshes(paths: Paths, *, placed: bool = False, measured: bool = True) ->
     `placed` meshes are to be laid over a volume, so their position counts and not only their shape.
     Distances or areas are taken from `measured` ones, so they should not be inflated.
     """
-    if list(map(str, as_list(paths))) == [TEMPLATE] and not Path(TEMPLATE).is_file():
+    if list(map(str, as_list(paths))) == [TEMPLATE_MESH] and not Path(TEMPLATE_MESH).is_file():
         if placed:
-            raise InputError(f"{TEMPLATE}: is a template. Give the subject's own surfaces.")
+            raise InputError(f"{TEMPLATE_MESH}: is a template. Give the subject's own surfaces.")
         return _template()
     files = [require(file) for path in expand(paths) for file in hemisphere_files(path)]
     refuse_repeats(files, "a mesh")
@@ -89,7 +88,7 @@ def _midthickness(white: Mesh, pial: Mesh) -> Mesh:
 def _template() -> list[Mesh]:
     """nilearn ships it. Finding the package spares the seconds that importing it takes."""
     package = find_spec("nilearn")
-    folder = Path(str(package and package.origin)).parent / "datasets" / "data" / TEMPLATE
+    folder = Path(str(package and package.origin)).parent / "datasets" / "data" / TEMPLATE_MESH
     meshes = []
     for side, structure in (("left", LEFT), ("right", RIGHT)):
         white, pial = (
@@ -97,7 +96,7 @@ def _template() -> list[Mesh]:
             for surface in ("white", "pial")
         )
         meshes.append(
-            Mesh(structure, (white.points + pial.points) / 2, white.triangles, Path(TEMPLATE))
+            Mesh(structure, (white.points + pial.points) / 2, white.triangles, Path(TEMPLATE_MESH))
         )
     return meshes
 

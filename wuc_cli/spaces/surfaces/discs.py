@@ -1,6 +1,5 @@
 """A searchlight's discs on a mesh, over its own vertices or over the voxels beneath them."""
 
-from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -8,11 +7,11 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.searchlight.neighbours import NO_SLOT, Neighbours
-from wuc_cli.errors import InputError, counted
+from wuc_cli.errors import InputError
 from wuc_cli.record import note, warn
 from wuc_cli.settings import MAX_SPHERE_VOXELS, SphereSettings
 from wuc_cli.spaces.neighbourhoods import Neighbourhoods
-from wuc_cli.spaces.spheres import Ball, cube_slots
+from wuc_cli.spaces.spheres import Ball
 from wuc_cli.spaces.surfaces.geodesics import Geodesics
 from wuc_cli.spaces.surfaces.mesh import Mesh
 from wuc_cli.spaces.surfaces.patches import patch_slots
@@ -79,9 +78,24 @@ class _OnMeshes(Neighbourhoods):
             for part in np.array_split(rows, 1 + len(rows) * self.size // _CHUNK_VALUES):
                 yield part, *self._search(sheet, vertex_of[centres[part]], members)
 
-    @abstractmethod
-    def _working_order(self, centres: Array, channels: Array, slot_of: Array) -> Array:
-        """The centres, such that neighbours follow one another."""
+    def _group(self, centre_keys: Array, channel_keys: Array, vertex_layers: Array) -> None:
+        """Fix the patches for the whole space, so that no result depends on the cut into slabs.
+
+        A centre takes the layer of its patch, which lies `_spread` layers from its own at most.
+        """
+        self._centre_keys, self._channel_keys = centre_keys, channel_keys
+        patches, has_layer = centre_keys // 8, vertex_layers >= 0
+        sums = np.bincount(patches, vertex_layers * has_layer)
+        means = np.rint(sums / np.maximum(np.bincount(patches, has_layer), 1))
+        self._centre_layers = means.astype(int)[patches]
+        self._spread = int(np.abs(self._centre_layers - vertex_layers)[has_layer].max(initial=0))
+
+    def centre_layers(self, centres: Array) -> Array:
+        return self._centre_layers[centres]
+
+    def slots(self, channels: Array) -> Array:
+        blocks, places = np.divmod(self._channel_keys[channels], 8)
+        return np.unique(blocks, return_inverse=True)[1] * 8 + places
 
     def depth(self, channels: Array, centres: Array) -> int:
         layers, centre_layers, depth = self.layers(channels), self.centre_layers(centres), 0
@@ -91,10 +105,8 @@ class _OnMeshes(Neighbourhoods):
         return depth
 
     def around(self, centres: Array, channels: Array, slot_of: Array) -> tuple[Array, Neighbours]:
-        centres, short_slots = (
-            self._working_order(centres, channels, slot_of),
-            slot_of.astype(np.int32),
-        )
+        centres = centres[np.argsort(self._centre_keys[centres])]
+        short_slots = slot_of.astype(np.int32)
         chunks = list(self._sets(centres, channels))
         all_counts = np.zeros(len(centres), int)
         for rows, counts, _ in chunks:
@@ -106,7 +118,7 @@ class _OnMeshes(Neighbourhoods):
             padded[np.arange(slots.shape[1]) < counts[:, None]] = short_slots[members]
             padded.sort(axis=1)
             slots[rows] = padded
-        return centres, Neighbours(slot_of, slots, all_counts)
+        return centres, Neighbours(slot_of, slots, all_counts, self._centre_keys[centres])
 
 
 class Discs(_OnMeshes):
@@ -117,14 +129,14 @@ class Discs(_OnMeshes):
 
     def __init__(self, space: SurfaceSpace, settings: SphereSettings) -> None:
         self.centre_space = self._space = space
-        self._places, self._usable = np.zeros((space.size, 6)), np.ones(space.size, bool)
+        places, self._usable = np.zeros((space.size, 6)), np.ones(space.size, bool)
         sheets, parts = [], space.split(np.arange(space.size))
         for structure, channels, indices in parts:
             if not structure.n_vertices:
                 grid = space.voxel_grid()
-                self._places[channels, :3] = grid.coordinates(indices) @ grid.affine[:3, :3].T
+                places[channels, :3] = grid.coordinates(indices) @ grid.affine[:3, :3].T
             elif mesh := structure.mesh:
-                self._places[channels] = _places_on(mesh)[indices]
+                places[channels] = _places_on(mesh)[indices]
                 if mesh.is_cortex is not None:
                     self._usable[channels] = mesh.is_cortex[indices]
                 channel_at = np.full(len(mesh), -1)
@@ -134,12 +146,18 @@ class Discs(_OnMeshes):
         if space.grid:
             self._ball = Ball(settings, space.grid.affine[:3, :3], space.grid.shape)
             self.size = max(self.size, self._ball.size)
-        heights = [self._places[channels, 1] for _, channels, _ in parts]
+        heights = [places[channels, 1] for _, channels, _ in parts]
         self._layer_mm = max(max(map(np.ptp, heights)) / _LAYERS_A_STRUCTURE, 1e-3)
-        self._layers, first = np.empty(space.size, int), 0
+        self._layers, keys = np.empty(space.size, int), np.empty(space.size, np.int64)
+        first_layer = first_key = 0
         for (_, channels, _), height in zip(parts, heights, strict=True):
-            self._layers[channels] = first + (height - height.min()) // self._layer_mm
-            first = self._layers[channels].max() + 1
+            self._layers[channels] = first_layer + (height - height.min()) // self._layer_mm
+            keys[channels] = first_key + patch_slots(places[channels])
+            first_layer, first_key = (
+                self._layers[channels].max() + 1,
+                keys[channels].max() // 8 * 8 + 8,
+            )
+        self._group(keys, keys, self._layers)
 
     def usable(self, channels: Array) -> Array:
         for structure, _, _ in self._space.split(channels):
@@ -153,22 +171,9 @@ class Discs(_OnMeshes):
     def depth(self, channels: Array, centres: Array) -> int:
         if self._radius is None:
             return super().depth(channels, centres)
-        return int(min(1.001 * self._radius / self._layer_mm, _LAYERS_A_STRUCTURE)) + 1
-
-    def slots(self, channels: Array) -> Array:
-        slot_of, first = np.empty(len(channels), int), 0
-        for structure, positions, indices in self._space.split(channels):
-            if structure.n_vertices:
-                slot_of[positions] = first + patch_slots(self._places[channels[positions]])
-            else:
-                slot_of[positions] = first + cube_slots(
-                    self._space.voxel_grid().coordinates(indices)
-                )
-            first = (slot_of[positions].max() // 8 + 1) * 8
-        return slot_of
-
-    def _working_order(self, centres: Array, channels: Array, slot_of: Array) -> Array:
-        return centres[np.argsort(slot_of[np.searchsorted(channels, centres)])]
+        return (
+            int(min(1.001 * self._radius / self._layer_mm, _LAYERS_A_STRUCTURE)) + 1 + self._spread
+        )
 
     def _sets(self, centres: Array, channels: Array) -> Iterator[tuple[Array, Array, Array]]:
         yield from super()._sets(centres, channels)
@@ -198,29 +203,34 @@ class Ribbons(_OnMeshes):
         ]
         super().__init__(settings, sheets, grid.size)
         self._beneath = np.concatenate([sheet.channels for sheet in sheets])
-        self._places = np.concatenate([_places_on(mesh) for mesh in meshes])
+        places = np.concatenate([_places_on(mesh) for mesh in meshes])
+        # A voxel takes the place of one of its vertices, so that its block follows the cortex.
+        voxels, firsts = np.unique(self._beneath, return_index=True)
+        voxel_keys = np.zeros(grid.size + 1, np.int32)
+        voxel_keys[voxels] = patch_slots(places[firsts // RIBBON_POINTS])
+        self._group(patch_slots(places), voxel_keys, self.layers(self._beneath.max(1)))
 
     def usable(self, channels: Array) -> Array:
         channels = np.intersect1d(channels, self._beneath)
-        self.check_covered(channels, "the data and their mask")
+        self.check_covered(channels)
         return channels
 
-    def check_covered(self, channels: Array, what: str) -> None:
+    def check_covered(self, channels: Array) -> None:
         """Space codes in meshes mislead, so only the overlap shows a mesh from another space."""
         for mesh, sheet in zip(self._meshes, self._sheets, strict=True):
             covered = int(np.isin(sheet.channels, channels).any(1).sum())
             n_cortex = len(mesh) if mesh.is_cortex is None else int(mesh.is_cortex.sum())
             if not covered:
                 raise InputError(
-                    f"{mesh.origin}: does not overlap {what}. The surfaces must be in the space "
-                    f"of {self._grid.origin}. Give a first level in the subject's anatomical "
+                    f"{mesh.origin}: does not overlap the data in the mask. It must be in the "
+                    f"space of {self._grid.origin}. Give a first level in the subject's own "
                     "space, such as fMRIPrep's T1w, and only the hemispheres that it covers."
                 )
             if covered < n_cortex / 2:
                 warn(
-                    f"{mesh.origin}: only {covered:,} of its {counted(n_cortex, 'vertex')} lie in "
-                    f"{what}. Unless these cover only part of the brain, the surfaces are in "
-                    "another space, and the maps are wrong. View them over one of the images."
+                    f"{mesh.origin}: over half of its vertices lie outside the data or their "
+                    "mask. Unless these cover only part of the brain, the surfaces are in another "
+                    "space, and the maps are wrong. View the surfaces over one of the images."
                 )
             if mesh.is_cortex is None:
                 note("With no --cortex mask, the medial wall counts as cortex.")
@@ -231,9 +241,6 @@ class Ribbons(_OnMeshes):
     def layers(self, channels: Array) -> Array:
         return channels // (self._grid.shape[0] * self._grid.shape[1])
 
-    def centre_layers(self, centres: Array) -> Array:
-        return self.layers(self._beneath[centres].max(1))
-
     def depth(self, channels: Array, centres: Array) -> int:
         if self._radius is None:
             return super().depth(channels, centres)
@@ -241,16 +248,7 @@ class Ribbons(_OnMeshes):
         slices_a_mm = np.linalg.inv(self._grid.affine)[2, :3]
         thickness = max(np.abs(_steps(mesh) @ slices_a_mm).max() for mesh in self._meshes)
         reach = self._radius * np.linalg.norm(slices_a_mm) + thickness
-        return int(min(reach, self._grid.shape[2])) + 1
-
-    def slots(self, channels: Array) -> Array:
-        # A voxel takes the place of one of its vertices, so that patches follow the cortex.
-        vertex_above = np.zeros(self._grid.size + 1, np.int32)
-        vertex_above[self._beneath] = np.arange(len(self._beneath))[:, None]
-        return patch_slots(self._places[vertex_above[channels]])
-
-    def _working_order(self, centres: Array, channels: Array, slot_of: Array) -> Array:
-        return centres[np.argsort(patch_slots(self._places[centres]))]
+        return int(min(reach, self._grid.shape[2])) + 1 + self._spread
 
 
 def _places_on(mesh: Mesh) -> Array:
