@@ -34,6 +34,7 @@ from wuc_cli.sources.first_level import (
 from wuc_cli.sources.naming import without_run_marks
 from wuc_cli.sources.reader import Reader
 from wuc_cli.sources.readers.fsl.alignment import check_feat_alignment
+from wuc_cli.sources.readers.fsl.stats_folder import HCP_FOLDERS, StatsFolder
 
 _SINUSOID, _INTERACTION, _VOXELWISE, _EMPTY = 1, 4, 9, 10
 _BASIS_SETS = {4: "gamma", 5: "sinusoid", 6: "FIR"}
@@ -52,7 +53,7 @@ class _Ev:
 
 
 def _folders(paths: list[Path]) -> list[Path]:
-    folders = [path.parent if path.name == "design.fsf" else path for path in paths]
+    folders = [path.parent if path.name in ("design.fsf", *HCP_FOLDERS) else path for path in paths]
     if len(paths) == 1 and not (folders[0] / "design.fsf").exists():
         return matching(folders[0], "*.feat", "*/*.feat") or folders
     return folders
@@ -78,13 +79,14 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
             "versions of the same runs. Name those to use, one a run."
         )
     labels, named = label_runs(folders)
-    levels = list(map(_read_run, folders, labels))
+    stats = list(map(StatsFolder.of, folders, paths if len(paths) == len(folders) else folders))
+    levels = list(map(_read_run, folders, labels, stats))
     runs = tuple(level.runs[0] for level in levels)
     note("FEAT saves no covariance of its estimates, so Σ_K is that of the unwhitened design.")
-    if len(folders) > 1:
+    if len(folders) > 1 and not stats[0].is_hcp:  # the HCP fits its runs in a standard space
         check_feat_alignment(folders, source.assume_aligned)
     return FirstLevel(
-        "FSL FEAT",
+        "the HCP's FEAT" if stats[0].is_hcp else "FSL FEAT",
         paths[0],
         runs,
         left_out=tuple(dict.fromkeys(name for level in levels for name in level.left_out)),
@@ -92,7 +94,9 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
         unusable=dict(ChainMap(*(level.unusable for level in levels))),
         doubtful={name: reason for level in levels for name, reason in level.doubtful.items()},
         named_runs=named,
-        more_noise="Keep stats/res4d or filtered_func_data in each FEAT folder.",
+        more_noise=f"Keep {stats[0].path.name}/res4d"
+        + " or filtered_func_data" * (not stats[0].is_hcp)
+        + " in each FEAT folder.",
     )
 
 
@@ -147,7 +151,7 @@ def _read_evs(path: Path, settings: dict[str, str], matrix: Array) -> list[_Ev]:
     return evs
 
 
-def _read_run(folder: Path, label: str) -> FirstLevel:
+def _read_run(folder: Path, label: str, stats: StatsFolder) -> FirstLevel:
     settings = {} if folder.suffix == ".gfeat" else _read_fsf(folder / "design.fsf")
     if folder.suffix == ".gfeat" or settings.get("level", "1") != "1":
         raise InputError(
@@ -177,21 +181,21 @@ def _read_run(folder: Path, label: str) -> FirstLevel:
     left_out += [f"{n_confounds} motion or confound columns"] * (n_confounds > 0)
     with_mean = np.column_stack([matrix, np.ones(len(matrix))])  # FILM demeans the data
     voxelwise = any(ev.shape == _VOXELWISE for ev in evs)
-    residuals, dof = _find_residuals(folder, with_mean, voxelwise)
-    if residuals and settings.get("prewhiten_yn") == "0" and not voxelwise:
+    residuals, dof = _find_residuals(stats, with_mean, voxelwise)
+    is_ols = settings.get("prewhiten_yn") == "0" and not stats.is_hcp  # the HCP always whitens
+    if residuals and is_ols and not voxelwise:
         residuals = replace(residuals, orthogonal_to=Design(folder / "design.mat", matrix, ()))
-    variance = find_image(folder / "stats" / "sigmasquareds")
+    variance = stats.image("sigmasquareds")
     run = Run(
         label,
-        tuple(
-            Beta(ev.name, find_image(folder / "stats" / f"pe{ev.column + 1}")) for ev in conditions
-        ),
+        tuple(Beta(ev.name, stats.image(f"pe{ev.column + 1}")) for ev in conditions),
         residuals,
         variance if variance.exists() else None,
         Design(folder / "design.mat", with_mean, tuple(ev.column for ev in conditions)),
         dof=dof,
         length=len(matrix),
-        scans=_recorded_scans(folder / "design.fsf", len(matrix)),
+        # The HCP's set-up is a template, whose input is not what was fitted.
+        scans=frozenset() if stats.is_hcp else _recorded_scans(folder / "design.fsf", len(matrix)),
     )
     doubtful = {
         ev.name: "not convolved and perhaps confounds" for ev in conditions if not ev.convolve
@@ -201,8 +205,10 @@ def _read_run(folder: Path, label: str) -> FirstLevel:
     )
 
 
-def _find_residuals(folder: Path, design: Array, voxelwise: bool) -> tuple[Residuals | None, float]:
-    saved, data = find_image(folder / "stats" / "res4d"), find_image(folder / "filtered_func_data")
+def _find_residuals(
+    stats: StatsFolder, design: Array, voxelwise: bool
+) -> tuple[Residuals | None, float]:
+    saved, data = stats.image("res4d"), find_image(stats.path.parent / "filtered_func_data")
     dof = float(len(design) - design_rank(design))
     if not saved.exists() and data.exists() and not voxelwise:
         note(
@@ -210,7 +216,7 @@ def _find_residuals(folder: Path, design: Array, voxelwise: bool) -> tuple[Resid
         )
         series = (Series(data, tuple(range(len(design)))),)
         return Residuals(series, f"recomputed from {data}", partial(remove_fit, matrix=design)), dof
-    stated = folder / "stats" / "dof"
+    stated = stats.path / "dof"
     if stated.exists():
         text = read_text(stated)
         with reading(stated, "a number", _CURE):

@@ -3,6 +3,7 @@
 import ntpath
 import re
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.design import design_rank
 from wuc_cli.errors import InputError, listing, reading
+from wuc_cli.formats.hemispheres import joint_name
 from wuc_cli.formats.matlab.reading import read_matlab
 from wuc_cli.formats.paths import ending, label_runs, matching, refuse_mixed_subjects
 from wuc_cli.formats.tables.cells import clean_name
@@ -82,7 +84,23 @@ def read_folder(folder: Path, source: Source) -> FirstLevel:
     return replace(_joined(levels, labels), origin=folder, named_runs=named)
 
 
+def _refuse_hemispheres(levels: list[FirstLevel]) -> None:
+    """SPM's GIFTI files do not state their hemisphere, so the two could pass for further runs."""
+    on_surface = [
+        level.origin
+        for level in levels
+        if any(beta.path.suffix == ".gii" for run in level.runs for beta in run.betas)
+    ]
+    for first, second in combinations(on_surface, 2):
+        if joint_name(first, second):
+            raise InputError(
+                f"{first} and {second}: seem to be models of the two hemispheres, which SPM "
+                "whitened apart. Analyse one at a time."
+            )
+
+
 def _joined(levels: list[FirstLevel], labels: list[str]) -> FirstLevel:
+    _refuse_hemispheres(levels)
     runs = [run for level in levels for run in level.runs]
     return replace(
         levels[0],

@@ -29,7 +29,7 @@ def find_residuals(
     model: Struct, blocks: list[Block], path: Path, remap: Sequence[str]
 ) -> Sequence[Residuals | None]:
     n_scans = len(model["xX"][0]["X"])
-    for suffix in (".nii", ".img"):
+    for suffix in (".nii", ".img", ".gii"):
         files = [result_image(path, f"Res_{scan + 1:04d}{suffix}") for scan in range(n_scans)]
         absent = [file for file in files if not file.exists()]
         if not absent:
