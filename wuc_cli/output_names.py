@@ -43,25 +43,25 @@ def map_path(prefix: PathLike, name: str, ending: str = ".nii.gz") -> Path:
 
 def prefix_of_map(path: Path) -> Path:
     """The prefix from which `map_path` made this name."""
-    named = r"(?:_hemi-[LR])?(?:_model-[A-Za-z0-9]+)?_stat-[A-Za-z0-9]+_statmap"
+    named = r"(?:_hemi-(?:[LR]|\{L,R\}))?(?:_model-[A-Za-z0-9]+)?_stat-[A-Za-z0-9]+_statmap"
     return path.parent / re.split(named, path.name)[0]
 
 
-def mask_name(ending: str = ".nii.gz") -> str:
-    return f"mask{ending}"
+def mask_name(ending: str = ".nii.gz", hemisphere: str = "") -> str:
+    return f"{hemisphere}mask{ending}"
 
 
-def atlas_name(ending: str = ".nii.gz") -> str:
-    return f"atlas{ending}"
+def atlas_name(ending: str = ".nii.gz", hemisphere: str = "") -> str:
+    return f"{hemisphere}atlas{ending}"
 
 
-def run_files(label: str, ending: str = ".nii.gz") -> dict[str, str]:
+def run_files(label: str, ending: str = ".nii.gz", hemisphere: str = "") -> dict[str, str]:
     """One run's files in a SOURCE folder, under their keys in its record."""
     run = label if "run-" in label else f"run-{label:0>2}"
     return {
-        "betas": f"{run}_betas{ending}",
+        "betas": f"{run}_{hemisphere}betas{ending}",
         "sigma_k": f"{run}_sigmak.tsv",
-        "residuals": f"{run}_residuals{ending}",
+        "residuals": f"{run}_{hemisphere}residuals{ending}",
         "design": f"{run}_design.tsv",
         "trial_covariance": f"{run}_trialcov.tsv",
     }

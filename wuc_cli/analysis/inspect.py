@@ -8,6 +8,7 @@ import numpy as np
 
 from wuc_cli.core.results import Table
 from wuc_cli.errors import counted, listing
+from wuc_cli.formats.hemispheres import is_there
 from wuc_cli.formats.images.reading import open_image
 from wuc_cli.job import job
 from wuc_cli.loading.checks.same_order import check_order
@@ -62,7 +63,7 @@ def _report_noise(level: FirstLevel) -> list[float | None]:
         series = run.residuals.series[0] if run.residuals else None
         known = run.dof is not None or run.design is not None
         kept = None
-        if series and not known and series.path.exists():
+        if series and not known and is_there(series.path):
             kept = np.ones(len(series.volumes or range(open_image(series.path).count)), bool)
         dofs.append(residual_dof(run, kept)[0])
     if all(dofs):
@@ -87,7 +88,7 @@ def _report_gaps(level: FirstLevel) -> None:
             note(f"Run {run.label} lacks {listing(lacking)}.")
     paths = dict.fromkeys(beta.path for run in level.runs for beta in run.betas)
     paths |= {s.path: None for run in level.runs if run.residuals for s in run.residuals.series}
-    absent = [path for path in paths if not path.exists()]
+    absent = [path for path in paths if not is_there(path)]
     for path in paths:
         if path.suffix == ".HEAD" and path.exists() and not open_image(path).data_path.exists():
             absent.append(path.with_suffix(".BRIK"))

@@ -6,6 +6,7 @@ import shlex
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, get_args
 
 import typer
@@ -13,10 +14,12 @@ from typer.core import TyperCommand, TyperGroup
 
 from wuc_cli.cli import help as helping
 from wuc_cli.cli.console import running
+from wuc_cli.formats.hemispheres import joint_name
 from wuc_cli.settings import as_list
 
 AUTOMATIC = "auto"
 CALLED_BY_WUC = "called by wuc"  # the context's object where one command runs another
+_ONE_IMAGE = ("--mask", "--atlas", "--centres")  # which may come as a file for each hemisphere
 _OUTPUT_PANEL = "Output"
 _COMMAND_LINE = "wuc command line"
 _HELP_ENTRY = ("-h, --help", "Show this help.")
@@ -64,6 +67,16 @@ class Commands(TyperGroup):
         _show(helping.help_text(usage, self.help or "", entries, self.epilog or "", ending))
 
 
+def _with_other_hemisphere(flag: str, value: str, rest: list[str]) -> str:
+    """One name for `value` and its other hemisphere, taken from `rest` where that follows."""
+    start = rest.index(flag) if flag in rest else 0
+    for first, stop in ((0, 1), (start, start + 2 * (flag in rest))):
+        if first < stop <= len(rest) and (both := joint_name(Path(value), Path(rest[stop - 1]))):
+            del rest[first:stop]
+            return str(both)
+    return value
+
+
 class _Command(TyperCommand):
     """Lets one flag take several values, as a shell glob gives them; Typer wants it repeated."""
 
@@ -101,6 +114,8 @@ class _Command(TyperCommand):
                 if rest[0] in options:
                     ctx.fail(f"{name} needs a value, but is followed by {rest[0]}.")
                 spread.append(rest.pop(0))
+                if name in _ONE_IMAGE and not parameter.multiple:
+                    spread[-1] = _with_other_hemisphere(name, spread[-1], rest)
             while parameter.multiple and rest and not _is_flag(rest[0]):
                 spread += [name, rest.pop(0)]
                 greedy = name

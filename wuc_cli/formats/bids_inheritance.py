@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from wuc_cli.errors import InputError
+from wuc_cli.formats.hemispheres import hemisphere_files
 from wuc_cli.formats.paths import LABEL, entities, plain_label, stem
 from wuc_cli.formats.text import read_json
 
@@ -51,6 +52,7 @@ def applicable_files(
     `suffixes` include the ending, and the first is preferred. `root` is the dataset to search, if
     not the data's own. `desc` is the files' own `desc-` label, where they do not share the data's.
     """
+    data = hemisphere_files(data)[0]
     own_root = dataset_root(data)
     place = _folder_of(data).relative_to(own_root)
     as_written = set(entities(data).items())
@@ -106,7 +108,7 @@ def sidecars_of(image: Path, raw_root: Path | None = None) -> list[Path]:
     """The JSON files that apply to a BOLD image, or to its source in the dataset at `raw_root`."""
     if raw_root:
         return applicable_files(image, ["bold.json"], raw_root)
-    return applicable_files(image, [_suffix(stem(image)) + ".json"])
+    return applicable_files(image, [_suffix(stem(hemisphere_files(image)[0])) + ".json"])
 
 
 def raw_root_of(image: Path, events: Path) -> Path:

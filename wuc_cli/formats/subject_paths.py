@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from wuc_cli.errors import InputError
+from wuc_cli.formats.hemispheres import is_there, joint_name
 from wuc_cli.formats.paths import LABEL, ending, expand, refuse_repeats, stem, subject_of
 from wuc_cli.settings import PathLike, Paths, Source, as_list
 
@@ -70,6 +71,8 @@ class Owner:
         if not path or not is_personal(path):
             return Path(path) if path else None
         first, *others = self.files(path, what)
+        if len(others) == 1 and (both := joint_name(first, others[0])):
+            return both
         if others:
             raise InputError(f"{path}: matches both {first} and {others[0]}. Name one file.")
         return first
@@ -81,7 +84,7 @@ class Owner:
                 f"{self.cure}"
             )
         filled = Path(str(pattern).replace(PLACEHOLDER, self.label))
-        if filled.exists() or filled.is_symlink():
+        if is_there(filled) or filled.is_symlink():
             return [(filled, without_subject(pattern))]
         wildcards = str(pattern).replace(PLACEHOLDER, glob.escape(self.label))
         # A wildcard beside the label must not make sub-1 take the files of sub-10.

@@ -74,7 +74,7 @@ class SourceFolder:
 
     def add(self, run: FittedRun) -> None:
         outputs, folder = self._outputs, self._folder
-        files = run_files(run.label, self._space.image_ending)
+        files = run_files(run.label, self._space.image_ending, self._space.hemisphere_entity)
         betas, entry = files["betas"], {"sigma_k": files["sigma_k"]}
         stage_image(outputs, folder / betas, self._space, run.voxels, run.betas, 0)
         sigma_k = square_table("condition", run.conditions, run.sigma_k, {})
@@ -107,7 +107,7 @@ class SourceFolder:
         voxels = np.asarray(self._common)
         stage_image(
             self._outputs,
-            self._folder / mask_name(self._space.image_ending),
+            self._folder / mask_name(self._space.image_ending, self._space.hemisphere_entity),
             self._space,
             voxels,
             np.ones(len(voxels)),

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from wuc_cli.errors import InputError
+from wuc_cli.formats.hemispheres import is_there
 from wuc_cli.formats.images.peeking import peek
 from wuc_cli.formats.images.reading import Image, open_image
 from wuc_cli.formats.paths import expand, is_image, stem
@@ -46,7 +47,7 @@ def _is_scans(image: Image) -> bool:
 
 def refuse_residuals(image: Image, n_names: int, source: Source) -> None:
     """For an image that has another number of volumes than there are names."""
-    others = [path for path in expand(source.residuals) if is_image(path) and path.exists()]
+    others = [path for path in expand(source.residuals) if is_image(path) and is_there(path)]
     if others and image.count > n_names == open_image(others[0]).count:
         raise InputError(
             f"{image.path}: has {image.count} volumes for {n_names} names, and {others[0]} has "

@@ -1,8 +1,10 @@
 """Telling what kind of SOURCE was given."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from wuc_cli.errors import InputError, counted, listing, reading
+from wuc_cli.formats.images.pairing import join_hemispheres
 from wuc_cli.formats.images.reading import open_image
 from wuc_cli.formats.other_subjects import warn_of_other_subjects
 from wuc_cli.formats.paths import (
@@ -43,7 +45,8 @@ READERS = (
 
 
 def read_first_level(source: Source, *, for_analysis: bool = True) -> FirstLevel:
-    paths = [require(path) for path in expand(source.paths)]
+    paths = [require(path) for path in join_hemispheres(expand(source.paths))]
+    source = replace(source, residuals=join_hemispheres(expand(source.residuals)))
     if not paths:
         raise InputError("No SOURCE is given. Give beta images, a table or a first-level folder.")
     refuse_repeats(paths, "a source")

@@ -14,6 +14,7 @@ from wuc_cli.core.glm.run_fit import fit_series
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, counted, listing
 from wuc_cli.formats.bids_inheritance import inherited_among, raw_root_of
+from wuc_cli.formats.images.pairing import join_hemispheres
 from wuc_cli.formats.images.reading import Image, open_image
 from wuc_cli.formats.numpy_files import check_fits
 from wuc_cli.formats.outputs import Outputs
@@ -62,9 +63,9 @@ def fit_glm(
         if resample_mask and not expand(mask):
             warn("--resample-mask is not used, since there is no --mask.")
         fit_runs(
-            _paired_runs(expand(bold), expand(events), expand(confounds)),
+            _paired_runs(join_hemispheres(expand(bold)), expand(events), expand(confounds)),
             Path(output),
-            expand(mask),
+            join_hemispheres(expand(mask)),
             settings or GlmSettings(),
             resample_mask=resample_mask,
             order=order,

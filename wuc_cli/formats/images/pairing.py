@@ -18,14 +18,25 @@ from wuc_cli.spaces.surfaces.structures import VertexSpace
 
 def join_hemispheres(paths: Sequence[Path]) -> list[Path]:
     """The paths, with each pair of hemispheres under one name, in the place of its first file."""
+    names = joint_names(paths)
+    joined: list[Path] = []
+    for path in paths:
+        if path not in names or names[path] not in joined:
+            joined.append(names.get(path, path))
+    return joined
+
+
+def joint_names(paths: Sequence[Path]) -> dict[Path, Path]:
+    """The name of the pair, for each file whose other hemisphere is among the paths."""
     alike: dict[str, list[Path]] = {}
     for path in paths:
         alike.setdefault(without_sides(path), []).append(path)
-    joined: dict[Path, Path | None] = {}
-    for files in alike.values():
-        if len(files) == 2 and (name := joint_name(*files)) and _are_hemispheres(name):
-            joined |= {files[0]: name, files[1]: None}
-    return [name for path in paths if (name := joined.get(path, path))]
+    return {
+        file: name
+        for files in alike.values()
+        if len(files) == 2 and (name := joint_name(*files)) and _are_hemispheres(name)
+        for file in files
+    }
 
 
 def _are_hemispheres(name: Path) -> bool:

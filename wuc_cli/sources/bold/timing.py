@@ -92,7 +92,7 @@ def _spacing(image: Image, settings: GlmSettings, stated: Metadata, raw_root: Pa
 
 def _header_tr(image: Image) -> float | None:
     if not hasattr(image.header, "get_xyzt_units"):
-        return None
+        return image.time_step
     step = float(f"{image.header['pixdim'][4]:.7g}")  # undoes float32's rounding
     unit = {8: "sec", 16: "msec", 24: "usec"}.get(int(image.header["xyzt_units"]) & 0x38, "")
     # A step of 1 without a unit is what programs write when they do not know.

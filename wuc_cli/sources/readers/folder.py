@@ -9,6 +9,7 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.results import positions_of
 from wuc_cli.errors import InputError, counted, reading
+from wuc_cli.formats.images.pairing import join_hemispheres
 from wuc_cli.formats.paths import is_image, matching, plain_label
 from wuc_cli.formats.tables.reading import read_table
 from wuc_cli.formats.text import read_json
@@ -38,13 +39,13 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
                 level = _with_glm(level, dict(manifest["settings"]))
             return _from_manifest(level, manifest["runs"], folder)
     designs = matching(folder, "*_design.tsv")
-    residuals = list(filter(is_image, matching(folder, "*_residuals.nii*")))
+    residuals = list(filter(is_image, matching(folder, "*_residuals.*")))
     if designs and not source.design:
         note(f"{folder}: its *_design.tsv files are taken as the runs' designs.")
         level = with_designs(level, designs)
     if residuals and not source.residuals:
         note(f"{folder}: its *_residuals images are taken as the runs' residuals.")
-        level = with_residuals(level, residuals)
+        level = with_residuals(level, join_hemispheres(residuals))
     return level
 
 

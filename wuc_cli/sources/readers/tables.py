@@ -9,6 +9,8 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.formats.hemispheres import is_there
+from wuc_cli.formats.images.pairing import joint_names
 from wuc_cli.formats.images.reading import ArrayVolumes, open_image
 from wuc_cli.formats.numpy_files import as_names, read_npz, real_numbers
 from wuc_cli.formats.paths import ending, plain_label, refuse_mixed_subjects
@@ -70,7 +72,27 @@ def _read_betas(table: TextTable) -> FirstLevel:
             f"{table.path}: lists volume {repeated[0][1]} of {repeated[0][0]} more than once. "
             "Give each beta one row."
         )
-    return by_run("a betas table", table.path, _runs(table), betas)
+    return by_run("a betas table", table.path, *_both_hemispheres(_runs(table), betas, table.path))
+
+
+def _both_hemispheres(
+    runs: list[str], betas: list[Beta], table: Path
+) -> tuple[list[str], list[Beta]]:
+    """The rows, with those of a beta's left and right file as one."""
+    names = joint_names(list(dict.fromkeys(beta.path for beta in betas)))
+    if not names:
+        return runs, betas
+    rows = Counter(
+        (plain_label(run), replace(beta, path=names.get(beta.path, beta.path)))
+        for run, beta in zip(runs, betas, strict=True)
+    )
+    for (run, beta), count in rows.items():
+        if count != 2:
+            raise InputError(
+                f"{table}: lists {beta.condition} of run {run} for one hemisphere only "
+                f"({beta.path}). Give each beta a row for each, with the same run and condition."
+            )
+    return [run for run, _ in rows], [beta for _, beta in rows]
 
 
 def _beside(table: Path, name: str) -> Path:
@@ -90,7 +112,7 @@ def _volumes(table: TextTable, paths: list[Path]) -> list[int]:
         rows_of.setdefault(path, []).append(index)
     unlisted, in_order = [], False
     for path, rows in rows_of.items():
-        count = open_image(path).count if path.exists() else len(rows)
+        count = open_image(path).count if is_there(path) else len(rows)
         if np.isnan(given[rows]).any():
             if count != len(rows) or not np.isnan(given[rows]).all():
                 raise InputError(
