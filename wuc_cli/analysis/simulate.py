@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from wuc_cli.analysis.models.matching import Models, RdmInputs, check_euclidean, read_models_alone
+from wuc_cli.analysis.simulated_layouts import in_boxes, on_meshes
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.pairs import pair_indices
 from wuc_cli.core.results import Table
 from wuc_cli.core.simulation.sampling import (
-    NoiseSampler,
-    box_shape,
     matrix_root,
     model_factor,
     true_patterns,
@@ -22,17 +21,16 @@ from wuc_cli.formats.images.writing import stage_image
 from wuc_cli.formats.numpy_files import check_fits
 from wuc_cli.formats.outputs import Outputs, check_folder
 from wuc_cli.formats.paths import sidecar_of
+from wuc_cli.formats.surfaces.meshes import read_meshes
 from wuc_cli.formats.tables.writing import stage_table
 from wuc_cli.job import job
 from wuc_cli.output_names import ATLAS_LABELS, TRUTH, atlas_name
 from wuc_cli.record import provenance
-from wuc_cli.settings import NoiseSettings, PathLike, check_range, check_seed
+from wuc_cli.settings import NoiseSettings, PathLike, Paths, check_range, check_seed
 from wuc_cli.sources.folder_writing import FittedRun, SourceFolder, check_source_folder
 from wuc_cli.sources.run_designs import read_sigma_k
-from wuc_cli.spaces.volume import VolumeSpace
 
 SIGNAL, NO_SIGNAL = "signal", "noise"
-_VOXEL_MM = 3.0
 
 
 def read_truth(
@@ -79,10 +77,13 @@ def simulate_study(
     noise: NoiseSettings | None = None,
     square_model: bool = False,
     seed: int = 0,
+    surface: Paths = (),
 ) -> Path:
     """Write a SOURCE folder for each subject, an atlas, and the true distances.
 
     Each model is true in a region of its own, of `voxels` voxels; a last region has no signal.
+    With `surface`, the mesh of each hemisphere, the regions are discs of `voxels` vertices, and all
+    other vertices hold noise.
     """
     with job():
         noise, folder = noise or NoiseSettings(), Path(output)
@@ -97,11 +98,12 @@ def simulate_study(
             check_source_folder(existing, run_labels, residuals=bool(time_points), designs=False)
         names = [*truth.names] if len(truth.names) > 1 else [SIGNAL]
         names.append(NO_SIGNAL + "_" * (NO_SIGNAL in names))
-        (nx, ny, nz), size = box_shape(voxels), len(truth.conditions)
-        space = VolumeSpace((nx, ny, nz * len(names)), np.diag([_VOXEL_MM] * 3 + [1.0]))
+        if surface:
+            layout = on_meshes(read_meshes(surface), len(names), voxels, noise)
+        else:
+            layout = in_boxes(len(names), voxels, noise)
+        space, size, mixing = layout.space, len(truth.conditions), matrix_root(sigma_k)
         check_fits(32 * space.size * (time_points + size), "One run", "Use fewer --voxels.")
-        members = np.add.outer(nx * ny * nz * np.arange(len(names)), np.arange(voxels)).ravel()
-        sampler, mixing = NoiseSampler(space.shape, noise), matrix_root(sigma_k)
         sizes = {"subjects": subjects, "runs": runs, "voxels": voxels, "time_points": time_points}
         record = provenance(
             "simulation", {**sizes, "signal": signal, "seed": seed, **asdict(noise)}
@@ -110,15 +112,16 @@ def simulate_study(
             for subject in range(subjects):
                 rng = np.random.default_rng([seed, subject])
                 parts = [true_patterns(model_factor(m), voxels, 1, rng)[0] for m in truth.distances]
-                patterns = np.sqrt(signal) * np.hstack([*parts, np.zeros((size, voxels))])
+                patterns = np.zeros((size, len(layout.channels)))
+                patterns[:, layout.regions[:-1].ravel()] = np.sqrt(signal) * np.hstack(parts)
                 writer = SourceFolder(outputs, folders[subject], space)
                 for label in run_labels:
-                    draws = sampler.draw((size + time_points,), rng)[:, members]
+                    draws = layout.draw(size + time_points, rng)
                     betas, residuals = patterns + mixing @ draws[:size], draws[size:]
                     writer.add(
                         FittedRun(
                             label=label,
-                            voxels=members,
+                            voxels=layout.channels,
                             conditions=truth.conditions,
                             betas=betas,
                             sigma_k=sigma_k,
@@ -128,7 +131,8 @@ def simulate_study(
                     )
                 writer.finish(record)
             labels = np.repeat(np.arange(1, len(names) + 1), voxels)
-            stage_image(outputs, folder / atlas_name(space.image_ending), space, members, labels, 0)
+            atlas = folder / atlas_name(space.image_ending, space.hemisphere_entity)
+            stage_image(outputs, atlas, space, layout.channels[layout.regions.ravel()], labels, 0)
             table = Table(("index", "name"), list(enumerate(names, 1)))
             stage_table(outputs, table, folder / ATLAS_LABELS, sidecar=False)
             true_rows = _true_rows(truth, names, signal)

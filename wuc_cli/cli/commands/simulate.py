@@ -22,6 +22,15 @@ def simulate(
     ] = 0.3,
     square_model: o.SquareModel = False,
     seed: o.Seed = 0,
+    surface: Annotated[
+        o.Files,
+        option(
+            STUDY,
+            "Write the study on these meshes, one for each hemisphere, with discs as its regions. "
+            "The word fsaverage5 stands for that template.",
+            metavar="MESH...",
+        ),
+    ] = None,
 ) -> None:
     """Write a study with known truth: a region for each model, and one of pure noise."""
     from wuc_cli.analysis.simulate import simulate_study
@@ -37,4 +46,5 @@ def simulate(
         noise=noise,
         square_model=square_model,
         seed=seed,
+        surface=surface or (),
     )

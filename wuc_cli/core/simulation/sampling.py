@@ -39,6 +39,16 @@ def box_shape(n_voxels: int) -> tuple[int, int, int]:
     return side, width, math.ceil(n_voxels / (side * width))
 
 
+def white_noise(size: tuple[int, ...], settings: NoiseSettings, rng: np.random.Generator) -> Array:
+    """Independent values of variance 1."""
+    dof = settings.distribution_dof
+    if settings.distribution == "t":
+        return rng.standard_t(dof, size) * np.sqrt((dof - 2) / dof)
+    if settings.distribution == "chi2":
+        return (rng.chisquare(dof, size) - dof) / np.sqrt(2 * dof)
+    return rng.standard_normal(size)
+
+
 @dataclass(frozen=True)
 class NoiseSampler:
     """Noise of variance 1 on a box of voxels, with the covariance exp(−distance² / kernel)."""
@@ -53,14 +63,7 @@ class NoiseSampler:
 
     def draw(self, leading: tuple[int, ...], rng: np.random.Generator) -> Array:
         """(…, voxels) independent noise images."""
-        size, dof = (*leading, math.prod(self.shape)), self.settings.distribution_dof
-        if self.settings.distribution == "t":
-            noise = rng.standard_t(dof, size) * np.sqrt((dof - 2) / dof)
-        elif self.settings.distribution == "chi2":
-            noise = (rng.chisquare(dof, size) - dof) / np.sqrt(2 * dof)
-        else:
-            noise = rng.standard_normal(size)
-        return self.smooth(noise)
+        return self.smooth(white_noise((*leading, math.prod(self.shape)), self.settings, rng))
 
     def smooth(self, images: Array) -> Array:
         if not self.settings.spatial_kernel:
