@@ -7,10 +7,12 @@ from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.bids_inheritance import applicable_files, nearest
+from wuc_cli.formats.hemispheres import joint_name
 from wuc_cli.formats.paths import entities, expand, matching, natural_key
 from wuc_cli.record import note, warn
 from wuc_cli.sources.bold.tables import RunFiles
 from wuc_cli.sources.bold.timing import timing_files
+from wuc_cli.study.meshes import SURFACE_BOLD_ENDINGS, is_on_surface
 from wuc_cli.study.plan import BoldRun, Selection, Subject
 from wuc_cli.study.variants import (
     ABSENT,
@@ -58,10 +60,12 @@ def find_subjects(selection: Selection) -> list[Subject]:
     candidates = [path for paths in bolds.values() for path in paths]
     _check_labels_exist(selection, candidates, derivatives)
     chosen = [path for path in candidates if is_selected(path, selection)]
+    if not selection.space:  # fMRIPrep's surfaces come beside volumes, and must be asked for
+        chosen = [path for path in chosen if not is_on_surface(path)] or chosen
     if not chosen:
         raise InputError(
-            f"{derivatives}: has no *_desc-preproc_bold.nii.gz for this selection. Check "
-            "--derivatives, --task, --session-label, --space and --filter."
+            f"{derivatives}: has no *_desc-preproc_bold.nii.gz, nor BOLD on the surface, for this "
+            "selection. Check --derivatives, --task, --session-label, --space and --filter."
         )
     tasks = {entities(path).get("task", "") for path in chosen}
     if len(tasks) > 1:  # rest has no events
@@ -137,6 +141,7 @@ def _bold_files(folder: Path, selection: Selection) -> list[Path]:
     filters = dict(selection.filters)
     name = "*_bold.nii" if "desc" in filters else "*_desc-preproc_bold.nii"
     patterns = [f"{session}func/{name}{end}" for session in ("", "ses-*/") for end in ("", ".gz")]
+    patterns += [f"{s}func/*_bold{end}" for s in ("", "ses-*/") for end in SURFACE_BOLD_ENDINGS]
     bolds = [path for path in matching(folder, *patterns) if not Path(f"{path}.gz").exists()]
     return bolds if "echo" in filters else without_combined_echoes(bolds)
 
@@ -154,6 +159,7 @@ def _with_runs(
                 f"{derivatives / subject.name}: has no preprocessed run for this selection. "
                 "Run fMRIPrep, or leave the subject out with --participant-label."
             )
+        bolds = _with_hemispheres_joined(bolds)
         refuse_versions_of_one_run(bolds)
         runs = tuple(_run_of(bold, selection) for bold in bolds)
         bare = [run.files.bold for run in runs if run.files.confounds is None]
@@ -168,6 +174,20 @@ def _with_runs(
             "preprocessed version in this space."
         )
     return replace(subject, runs=runs)
+
+
+def _with_hemispheres_joined(bolds: list[Path]) -> list[Path]:
+    """By their names alone, so that a dry run opens no image."""
+    by_run: dict[str, list[Path]] = {}
+    for bold in bolds:
+        by_run.setdefault(re.sub("_hemi-[LR]_", "_", str(bold)), []).append(bold)
+    sizes = {len(files): files[0] for files in by_run.values()}
+    if len(sizes) > 1:
+        raise InputError(
+            f"{sizes[1]}: lacks its other hemisphere, which other runs have. Add it, or choose one "
+            "hemisphere with --filter hemi=L or --filter hemi=R."
+        )
+    return [joint_name(files[0], files[-1]) or files[0] for files in by_run.values()]
 
 
 def _run_of(bold: Path, selection: Selection) -> BoldRun:
@@ -185,7 +205,9 @@ def _run_of(bold: Path, selection: Selection) -> BoldRun:
     masks = [
         path
         for path in applicable_files(bold, ["mask.nii.gz", "mask.nii"], desc="brain")
-        if entities(path).get("desc") == "brain" and space_of(path) == space_of(bold)
+        if entities(path).get("desc") == "brain"
+        and space_of(path) == space_of(bold)
+        and not is_on_surface(bold)
     ]
     return BoldRun(
         RunFiles(bold, events, nearest(confounds, bold), selection.dataset),

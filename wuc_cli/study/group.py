@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from wuc_cli.errors import InputError
 from wuc_cli.formats.outputs import check_folder
@@ -20,8 +21,9 @@ from wuc_cli.output_names import (
 )
 from wuc_cli.record import note
 from wuc_cli.results.maps import check_prefix
-from wuc_cli.settings import CORRELATION_METHOD
+from wuc_cli.settings import CORRELATION_METHOD, Paths
 from wuc_cli.study.finished import finished_prefixes
+from wuc_cli.study.meshes import group_meshes
 from wuc_cli.study.plan import Recipe, Selection
 from wuc_cli.study.steps import Step
 
@@ -41,13 +43,16 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
             folder,
         )
 
-    def voxels(maps: list[Path], prefix: Path) -> None:
+    def voxels(maps: list[Path], prefix: Path, meshes: Paths) -> None:
         from wuc_cli.analysis.group.maps import compare_group_maps
         from wuc_cli.report.pages.maps import write_group_maps
 
         check_prefix(prefix, GROUP_MAPS, [CLUSTERS, REPORT])
         write_group_maps(
-            compare_group_maps(maps, alpha=recipe.group.alpha, seed=recipe.group.seed), prefix
+            compare_group_maps(
+                maps, alpha=recipe.group.alpha, seed=recipe.group.seed, surface=meshes
+            ),
+            prefix,
         )
 
     yield Step(
@@ -63,20 +68,35 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
         raise InputError(
             f"{absent[0]}: no such file. Run the participant level with --searchlight."
         )
-    settings = read_json(sidecars[0])["settings"]
+    record = read_json(sidecars[0])
+    if (meshes := group_meshes(recipe.spheres, prefixes)) is None:
+        return
+    settings = record["settings"]
     tested = CORRELATION_METHOD if settings.get("distance") == "correlation" else "z"
     for label, model in settings["models"].items():
         name = score_map_name(label, tested)
         if name in settings.get("empty_maps", ()):
             note(f"The model {model} has no {tested} maps to test, as its distances are all equal.")
             continue
-        maps = [map_path(prefix, name) for prefix in prefixes]
+        maps = [
+            path for prefix in prefixes for path in _files_of(name, prefix, record, prefixes[0])
+        ]
         if absent := [path for path in maps if not path.exists()]:
             raise InputError(
                 f"{absent[0]}: no such file. Run the participant level again, with --searchlight "
                 "and the same models for everyone."
             )
-        work = partial(voxels, maps, folder / f"model-{label}")
+        work = partial(voxels, maps, folder / f"model-{label}", meshes)
         yield Step(
-            f"maps-{label}", folder / "group", (maps, recipe.group.alpha, recipe.group.seed), work
+            f"maps-{label}",
+            folder / "group",
+            (maps, recipe.group.alpha, recipe.group.seed, *meshes),
+            work,
         )
+
+
+def _files_of(name: str, prefix: Path, record: dict[str, Any], recorded_prefix: Path) -> list[Path]:
+    """A subject's files of one map, with the hemispheres and ending that a `record` lists."""
+    tails = [file.removeprefix(recorded_prefix.name) for file in record.get("maps", ())]
+    files = [Path(f"{prefix}{tail}") for tail in tails if f"_{name}_statmap." in tail]
+    return files or [map_path(prefix, name)]

@@ -19,6 +19,7 @@ from wuc_cli.output_names import (
 )
 from wuc_cli.record import Record, warn
 from wuc_cli.settings import Source
+from wuc_cli.study.meshes import is_on_surface, with_subjects_meshes
 from wuc_cli.study.plan import Recipe, Subject
 from wuc_cli.study.steps import Step, pending, state_path
 from wuc_cli.study.variants import advice_on_twins
@@ -51,7 +52,8 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
     )
     # The file lists the conditions as they are after --select and --rename, which the GLM is not.
     glm_order = None if recipe.select or recipe.rename else recipe.order
-    brain = None if subject.first_level else glm / mask_name()
+    in_volume = subject.runs and not is_on_surface(subject.runs[0].files.bold)
+    brain = glm / mask_name() if in_volume else None
     # A first level may gain files, such as residuals, that change how it is read.
     contents = sorted(
         str(inside)
@@ -106,7 +108,9 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
         from wuc_cli.results.maps import check_prefix, write_maps
 
         check_prefix(prefix, [MEAN_DISTANCE, N_VOXELS])
-        spheres = recipe.spheres and replace(recipe.spheres, mask=brain)
+        spheres = recipe.spheres and with_subjects_meshes(
+            replace(recipe.spheres, mask=brain), subject
+        )
         maps = run_searchlight(
             source,
             recipe.models,

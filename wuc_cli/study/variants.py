@@ -7,11 +7,12 @@ from pathlib import Path
 
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.paths import entities, natural_key, plain_label
+from wuc_cli.study.meshes import is_on_surface
 from wuc_cli.study.plan import Selection
 
 ABSENT = "none"  # the value of a filter that asks for files without the entity
 BIDS_LABEL = r"[A-Za-z0-9+]+"
-SPACE_MODIFIERS = ("cohort", "res")
+SPACE_MODIFIERS = ("cohort", "res", "den")
 # In the order that BIDS gives them in a file name.
 _ENTITIES = ("ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "space")
 _LONG_NAMES = {
@@ -22,6 +23,7 @@ _LONG_NAMES = {
     "reconstruction": "rec",
     "direction": "dir",
     "resolution": "res",
+    "density": "den",
 }
 _SCAN_ENTITIES = ("ses", "task", "acq", "dir", "run")
 
@@ -89,7 +91,8 @@ def result_entities(selection: Selection) -> dict[str, str]:
 
 def is_selected(bold: Path, selection: Selection) -> bool:
     named = {"space": "func", **entities(bold)}
-    wanted = {"desc": ("preproc",), "ses": selection.sessions, **dict(selection.filters)}
+    desc = ("preproc", ABSENT) if is_on_surface(bold) else ("preproc",)
+    wanted = {"desc": desc, "ses": selection.sessions, **dict(selection.filters)}
     wanted |= {"task": (selection.task,)} if selection.task else {}
     if selection.space:
         wanted |= {key: (label,) for key, label in space_entities(selection.space).items()}
@@ -110,7 +113,8 @@ def unprocessed(
 ) -> list[Path]:
     """The raw runs of the selection that none of the preprocessed `bolds` was made from."""
     processed, tasks = set(map(_scan_of, bolds)), {entities(bold).get("task") for bold in bolds}
-    as_raw = replace(selection, space=None, filters=(*selection.filters, ("desc", (ABSENT,))))
+    absent = tuple((key, (ABSENT,)) for key in ("desc", "hemi", "den"))
+    as_raw = replace(selection, space=None, filters=(*selection.filters, *absent))
     return [
         raw
         for raw in raw_bolds

@@ -6,6 +6,7 @@ import typer
 
 from wuc_cli import settings as s
 from wuc_cli.cli import options as o
+from wuc_cli.cli import surface_options as surfaces
 from wuc_cli.cli.console import BAD_INPUT, print_table
 from wuc_cli.cli.declaring import argument, option
 from wuc_cli.cli.order_option import Order
@@ -59,7 +60,11 @@ def bids(
     ] = None,
     space: Annotated[
         str | None,
-        option(SELECTION, "The space, such as T1w or MNI152NLin2009cAsym:res-2.", metavar="NAME"),
+        option(
+            SELECTION,
+            "The space, such as T1w, MNI152NLin2009cAsym:res-2, fsaverage or fsLR.",
+            metavar="NAME",
+        ),
     ] = None,
     filters: Annotated[
         o.Files,
@@ -86,6 +91,10 @@ def bids(
     ] = False,
     radius: o.Radius = None,
     memory: o.Memory = None,
+    surface: surfaces.Surface = None,
+    white: surfaces.White = None,
+    pial: surfaces.Pial = None,
+    cortex: surfaces.Cortex = None,
     scheduler: Annotated[
         str | None, option(CLUSTER, "Join a running Dask scheduler.", metavar="ADDRESS")
     ] = None,
@@ -114,6 +123,7 @@ def bids(
 ) -> None:
     """Run a whole BIDS study, skipping what is finished."""
     from wuc_cli.formats.paths import expand
+    from wuc_cli.formats.subject_paths import expand_shared
     from wuc_cli.study.cluster import ClusterSettings
     from wuc_cli.study.plan import DEFAULT_RADIUS, Recipe, Selection
     from wuc_cli.study.running import run_group, run_participants
@@ -131,6 +141,12 @@ def bids(
     selection = with_filters(selection, filters or ())
     if distances.sigma_k not in s.SIGMA_K_KEYWORDS:
         distances = replace(distances, sigma_k=Path(distances.sigma_k).absolute())
+
+    def absolute(names: list[str] | None) -> tuple[str | Path, ...]:
+        if names == [s.TEMPLATE_MESH]:
+            return (s.TEMPLATE_MESH,)
+        return tuple(path.absolute() for path in expand_shared(names or ()))
+
     recipe = Recipe(
         output=out_dir.absolute(),
         models=tuple(path.absolute() for path in expand(model)),
@@ -144,8 +160,14 @@ def bids(
             labels=regions.labels and Path(regions.labels).absolute(),
         ),
         rdm=distances,
-        spheres=s.SphereSettings(radius=radius or DEFAULT_RADIUS)
-        if searchlight or radius
+        spheres=s.SphereSettings(
+            radius=radius or DEFAULT_RADIUS,
+            surface=absolute(surface),
+            white=absolute(white),
+            pial=absolute(pial),
+            cortex=absolute(cortex),
+        )
+        if searchlight or radius or surface or white or pial or cortex
         else None,
         memory=memory,
         group=tests,
