@@ -26,6 +26,7 @@ MODEL_COLUMNS = (
     *("mean_vs_equal", "p_vs_equal", "p_vs_equal_adjusted", "p_vs_ceiling"),
     *("p_adjusted", "mean_partial", "p_partial", "p_partial_adjusted"),
     *("t", "df", "ci_lower", "ci_upper", "p_vs_ceiling_adjusted"),
+    *("ci_partial_lower", "ci_partial_upper"),
 )
 PAIR_COLUMNS = (
     *("region", "model_a", "model_b", "difference", "t", "p", "p_adjusted"),
@@ -93,6 +94,7 @@ def region_rows(
     intervals = estimates.intervals(settings.alpha).tolist()
     for row, first in zip(model_rows, range(0, len(tests), 4), strict=True):
         row |= ceilings | _model_tests(estimates, first) | _spread(estimates, first, intervals)
+        row["ci_partial_lower"], row["ci_partial_upper"] = intervals[first + 1]
     for index, row in enumerate(pair_rows, len(tests)):
         row |= {"difference": float(estimates.mean[index]), "p": float(estimates.two_sided[index])}
         row |= _spread(estimates, index, intervals)
