@@ -16,7 +16,7 @@ from wuc_cli.core.distances.standard_errors import full_covariance
 from wuc_cli.core.results import plain_rdms
 from wuc_cli.core.simulation.power import Experiment
 from wuc_cli.core.simulation.sampling import NoiseSampler
-from wuc_cli.report.figures.scores import draw_power
+from wuc_cli.report.figures.power import draw_power
 from wuc_cli.report.figures.style import BLUE, ORANGE, figure_bytes, styled
 
 # Accuracy in % by an independent NumPy implementation of the paper's method.

@@ -33,6 +33,7 @@ _HOMES = {
     "fit_glm": "analysis.glm.fitting",
     "fit_nonlinear": "analysis.nonlinear_fit",
     "inspect_source": "analysis.inspect",
+    "plot_maps": "report.plot_maps",
     "plot_rdms": "report.plot",
     "read_rdms": "results.rdms.reading",
     "run_searchlight": "analysis.searchlight.run",

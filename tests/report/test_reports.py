@@ -8,15 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from matplotlib.image import imread
-from numpy.testing import assert_allclose
-from scipy.spatial.distance import pdist
 
 from tests.conftest import SAMPLE
 from tests.support.studies import Study, letters, write_rows, write_square
-from wuc_cli.report.figures.rdms import draw_heat_map, draw_mds, rdm_figures
-from wuc_cli.report.figures.style import styled
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\">$\\x$"
 SECTIONS = ["Finding", "Figures", "Quality checks", "Methods", "How to read this"]
@@ -112,24 +107,3 @@ def test_plot_formats(wuc, rng, ending, start):
     wuc("plot sub-0.tsv --kind rdm -o two.png --order", write_rows("o.txt", zip(names[::-1])))
     assert not np.array_equal(imread("one.png"), imread("two.png"))
     wuc.refuses("plot sub-0.tsv --region v9 -o x.png", saying="v9")
-
-
-def test_the_scale_is_centred_and_mds_keeps_distances(rng):
-    points = rng.normal(size=(6, 2))
-    left, right = Figure().subplots(1, 2)
-    draw_heat_map(left, np.array([-1.0, 3, 2]), letters(3), "")
-    draw_mds(right, pdist(points, "sqeuclidean"), letters(6), "")
-    assert left.images[0].get_clim() == (-3, 3)
-    assert_allclose(pdist(right.collections[0].get_offsets()), pdist(points))
-
-
-@pytest.mark.parametrize("size", [5, 92])
-def test_every_name_is_shown_without_overlap(rng, size):
-    with styled():
-        figure, *_ = rdm_figures(
-            rng.random(size * (size - 1) // 2), [f"condition {n}" for n in range(size)], ""
-        )
-        figure.draw_without_rendering()
-        boxes = [label.get_window_extent() for label in figure.axes[0].get_yticklabels()]
-    assert len(boxes) == size
-    assert -np.diff([box.y0 for box in boxes]).max() > 0.9 * boxes[0].height

@@ -17,7 +17,7 @@ _MAIN_OPTIONS = {
     "fit": "--model --output",
     "group": "--model --output",
     "group-maps": "--tfce --mask --output",
-    "plot": "--model --kind --output",
+    "plot": "--model --kind --width --output",
     "bids": "--model --atlas --labels --participant-label --task --space",
     "simulate": "--model --subjects --runs --signal --output",
     "power": "--model --signal --runs --voxels --plot",

@@ -31,11 +31,16 @@ _FAULTS = {
 }
 
 
+def statistic_title(statistic: str) -> str:
+    """In words, what a map's name calls its `stat`."""
+    return _TITLES.get(statistic, statistic)
+
+
 def described_maps(path: Path, otherwise: str) -> str:
     named = entities(path)
     if "stat" not in named:
         return otherwise
-    title = _TITLES.get(named["stat"], named["stat"])
+    title = statistic_title(named["stat"])
     return f"the {title} maps" + (f" of {named['model']}" if "model" in named else "")
 
 

@@ -5,6 +5,8 @@ from wuc_cli import settings as s
 from wuc_cli.cli import options as o
 from wuc_cli.cli.console import check_table_output, deliver
 from wuc_cli.cli.declaring import option
+from wuc_cli.cli.figure_options import Width
+from wuc_cli.errors import InputError
 
 EXAMPLE = "wuc power --model models/*.tsv --runs 8 --voxels 160 --signal 0.1 0.3 --plot power.png"
 DESIGN = "Design"
@@ -32,6 +34,7 @@ def power(
     plot: Annotated[
         Path | None, option(o.OUTPUT, "Also draw the table, as .png, .svg or .pdf.", metavar="FILE")
     ] = None,
+    width: Width = None,
     seed: o.Seed = 0,
 ) -> None:
     """Estimate how often a design would tell these models apart."""
@@ -40,10 +43,13 @@ def power(
 
     check_table_output(output)
     if plot:
-        from wuc_cli.report.figures.scores import power_figure
-        from wuc_cli.report.figures.style import FIGURE_ENDINGS, figure_bytes, styled
+        from wuc_cli.report.figures.power import power_figure
+        from wuc_cli.report.figures.style import FIGURE_ENDINGS, figure_bytes, parse_width, styled
 
         check_output(plot, FIGURE_ENDINGS)
+        points = parse_width(width)
+    elif width:
+        raise InputError("--width is the width of a figure. Add --plot FILE.")
     table = estimate_power(
         model,
         signal,
@@ -58,5 +64,5 @@ def power(
     figures: dict[Path, bytes | str] = {}
     if plot:
         with styled():
-            figures[plot] = figure_bytes(power_figure(table), plot.suffix.lower())
+            figures[plot] = figure_bytes(power_figure(table, points), plot.suffix.lower())
     deliver(table, output, figures)

@@ -1,6 +1,8 @@
-"""What all figures share: colours that colour-blind readers can tell apart, and saving."""
+"""What all figures share: colours that colour-blind readers can tell apart, size, and saving."""
 
 import io
+import math
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,8 +10,11 @@ from contextlib import contextmanager
 import matplotlib
 from matplotlib.figure import Figure
 
+from wuc_cli.errors import InputError
+from wuc_cli.record import recording
+from wuc_cli.report.figures.lettering import FONT, TITLE_SIZE, TYPE_SIZE
+
 FIGURE_ENDINGS = (".png", ".svg", ".pdf")
-DIVERGING = "RdBu_r"
 # Okabe and Ito's palette
 BLUE, SKY, ORANGE, GREEN, RED, PINK = (
     "#0072B2",
@@ -19,38 +24,66 @@ BLUE, SKY, ORANGE, GREEN, RED, PINK = (
     "#D55E00",
     "#CC79A7",
 )
-GREY = "#BBBBBB"
-_LONGEST_LABEL = 28
+GREY, DARK_GREY = "#BBBBBB", "#555555"
+CATEGORY_COLOURS = (
+    *(BLUE, ORANGE, GREEN, PINK, SKY, RED),
+    *("#F0E442", "#332288", "#882255", "#999933", "#000000", "#88DDBB"),
+)
+
+_POINTS_IN = {"mm": 72 / 25.4, "cm": 72 / 2.54, "in": 72.0, "pt": 1.0}
+PAGE_WIDTH = 180 * _POINTS_IN["mm"]  # both columns of most journals
+_NARROWEST_MM, _WIDEST_MM = 50, 600
+PRINT_DPI, _MOST_PIXELS = 300, 50e6
 
 _STYLE = {
     "text.parse_math": False,  # a name with dollar signs is still a name
-    "text.usetex": False,
-    "font.size": 9,
-    "axes.titlesize": 10,
+    "text.hinting": "no_hinting",  # so that text is as wide in a PNG as in a PDF
+    "font.family": [FONT, "sans-serif"],
+    "font.size": TYPE_SIZE,
+    "axes.titlesize": TITLE_SIZE,
+    "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
-    "pdf.fonttype": 42,
+    "pdf.fonttype": 42,  # text stays text, which an editor can change
+    "svg.fonttype": "none",
     "svg.hashsalt": "wuc",
 }
 
 
 @contextmanager
-def styled() -> Iterator[None]:
+def styled(ending: str = ".png") -> Iterator[None]:
     """Make and save figures inside this. They use no pyplot, and so no display."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with recording(), matplotlib.rc_context(), warnings.catch_warnings():
+        matplotlib.rcdefaults()  # the user's own settings could crop the figure or shrink its type
+        matplotlib.rcParams.update(_STYLE)
+        if ending in FIGURE_ENDINGS:
+            matplotlib.rcParams["savefig.format"] = ending[1:]
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `drawable` has said it better
         yield
 
 
-def short(name: str) -> str:
-    text = " ".join(name.split())
-    half = _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+def parse_width(width: str | None) -> float:
+    """Points from a length such as 85mm."""
+    if width is None:
+        return PAGE_WIDTH
+    length = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(mm|cm|in|pt)\s*", str(width).lower())
+    if not length:
+        raise InputError(f"--width {width}: give a number with its unit, such as 85mm or 3.5in.")
+    points = float(length[1]) * _POINTS_IN[length[2]]
+    if not _NARROWEST_MM <= round(points / _POINTS_IN["mm"], 6) <= _WIDEST_MM:
+        raise InputError(
+            f"--width {width}: give a width from {_NARROWEST_MM}mm to {_WIDEST_MM}mm. "
+            f"A narrower figure has no room for type of {TYPE_SIZE:g} points."
+        )
+    return points
 
 
-def figure_bytes(figure: Figure, ending: str = ".png", dpi: int = 130) -> bytes:
+def figure_bytes(figure: Figure, ending: str = ".png", dpi: float = PRINT_DPI) -> bytes:
+    width, height = figure.get_size_inches()
+    dpi = min(dpi, math.sqrt(_MOST_PIXELS / (width * height)))
+    dpi = (round(width * dpi) + 1e-6) / width  # a whole number of pixels then has the exact width
     undated = {".svg": {"Date": None}, ".pdf": {"CreationDate": None}}.get(ending)
     buffer = io.BytesIO()
     figure.savefig(buffer, format=ending[1:], dpi=dpi, metadata=undated)

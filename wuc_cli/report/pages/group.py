@@ -2,24 +2,20 @@
 
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 from wuc_cli.analysis.bias import has_correlation_distances
 from wuc_cli.analysis.group.regions import GroupResult
 from wuc_cli.core.comparison.measures import PARTIAL
-from wuc_cli.core.results import region_in_words
 from wuc_cli.formats.outputs import Outputs
 from wuc_cli.formats.tables.writing import stage_table
 from wuc_cli.output_names import GROUP_TABLES, REPORT
-from wuc_cli.report.figures.rdms import models_figure
-from wuc_cli.report.figures.scores import bar_inches, draw_group, of_region
+from wuc_cli.report.figures.rdms import distance_name, mean_rdm, predictions_sheet
+from wuc_cli.report.figures.score_sets import group_scores
 from wuc_cli.report.figures.style import styled
 from wuc_cli.report.pages.group_findings import group_findings, over_all_regions, shown_regions
 from wuc_cli.report.pages.methods import Methods
 from wuc_cli.report.pages.page import Page, Picture
 from wuc_cli.report.pages.quality import add_rdm_checks
-from wuc_cli.report.pages.subject import rdm_pictures
-from wuc_cli.report.plot import mean_rdm
+from wuc_cli.report.pages.subject import overview_pictures, rdm_picture, scores_picture
 from wuc_cli.settings import PathLike
 
 _MOST_MODEL_PICTURES = 9
@@ -34,21 +30,16 @@ def group_report(result: GroupResult) -> str:
     page = Page(
         "Which model explains the group?", result.provenance, methods, group_findings(result)
     )
-    corrected = over_all_regions(result)
+    scores, distance = group_scores(over_all_regions(result)), distance_name(data.subjects)
     with styled():
+        page.pictures += overview_pictures(scores)
         for region in shown_regions(result):
-            bars = Figure(bar_inches(len(of_region(result.models, region))))
-            draw_group(bars.subplots(), corrected, region)
-            caption = (
-                f"Each model's mean score in {region_in_words(region)}. A star marks a model that "
-                "explains structure, and a bracket joins two that differ."
-            )
-            page.pictures.append(Picture.of(bars, caption))
             distances, title = mean_rdm(data, region)
-            page.pictures += rdm_pictures(distances, data.conditions, title, region)
+            page.pictures.append(scores_picture(scores, region))
+            page.pictures.append(rdm_picture(distances, data.conditions, title, distance))
         if 0 < len(models.names) <= _MOST_MODEL_PICTURES:
-            figure = models_figure(models.distances, models.names, data.conditions)
-            page.pictures.append(Picture.of(figure, "The models' predictions."))
+            sheet = predictions_sheet(models.distances, models.names, data.conditions)
+            page.pictures.append(Picture.of(sheet, "The distances that the models predict."))
     page.tables = {"Models": result.models, "Pairs of models": result.pairs}
     add_rdm_checks(page, data.subjects)
     return page.html()

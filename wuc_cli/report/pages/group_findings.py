@@ -12,11 +12,15 @@ from wuc_cli.core.comparison.measures import method_title
 from wuc_cli.core.inference.subject_means import adjusted
 from wuc_cli.core.results import Table, region_in_words
 from wuc_cli.errors import counted, in_words
-from wuc_cli.report.figures.scores import of_region
 from wuc_cli.report.pages.correlation_text import caveat, no_conclusion
 from wuc_cli.report.pages.page import cell_text
 
 MOST_REGIONS = 8
+
+
+def of_region(table: Table, region: str) -> list[Row]:
+    position = table.columns.index("region")
+    return replace(table, rows=[row for row in table.rows if row[position] == region]).records()
 
 
 def over_all_regions(result: GroupResult) -> GroupResult:

@@ -1,5 +1,7 @@
 """The reports of `wuc searchlight` and `wuc group-maps`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from wuc_cli.analysis.bias import is_correlation_distance
@@ -15,10 +17,14 @@ from wuc_cli.output_names import (
     after_prefix,
     score_map_name,
 )
-from wuc_cli.report.figures.maps import slices_figure
+from wuc_cli.report.figures.colours import ScaleChoice
+from wuc_cli.report.figures.map_view import Backdrop, MapView, whole_view
+from wuc_cli.report.figures.maps import map_panel
+from wuc_cli.report.figures.sheet import Sheet
 from wuc_cli.report.figures.style import styled
 from wuc_cli.report.pages.methods import Methods, sigma_k_origin
 from wuc_cli.report.pages.page import Page, Picture, cell_text
+from wuc_cli.report.plot_maps import map_in_memory, view_of
 from wuc_cli.results.maps import Maps, stage_maps
 from wuc_cli.settings import PathLike
 
@@ -27,6 +33,15 @@ _MOST_MODELS = 8
 
 def _at(position: list[float]) -> str:
     return "(" + ", ".join(f"{value:.0f}" for value in position) + ") mm"
+
+
+def _whole(maps: Maps, name: str, title: str, label: str) -> MapView:
+    return whole_view(maps.space, map_in_memory(maps, name).values, title, label)
+
+
+def _picture(maps: Maps, view: MapView, backdrop: Backdrop | None, caption: str) -> Picture:
+    backdrop = replace(backdrop or Backdrop(), sources=maps.provenance.get("inputs", ()))
+    return Picture.of(Sheet().add(map_panel(view, backdrop)), caption)
 
 
 def _shown_maps(maps: Maps) -> dict[str, tuple[str, str]]:
@@ -46,7 +61,7 @@ def _shown_maps(maps: Maps) -> dict[str, tuple[str, str]]:
     return shown
 
 
-def searchlight_report(maps: Maps) -> str:
+def searchlight_report(maps: Maps, backdrop: Backdrop | None = None) -> str:
     settings = maps.provenance["settings"]
     methods = Methods().spheres(settings).distances([settings])
     if settings["models"]:
@@ -75,9 +90,12 @@ def searchlight_report(maps: Maps) -> str:
                 f"The {subject} has a median of {middle}, and lies between {low} and {high} in "
                 "90% of the spheres."
             )
-            page.pictures.append(Picture.of(slices_figure(maps, name, label), f"The {subject}."))
-        counts = slices_figure(maps, N_VOXELS, "voxels")
-        page.check_pictures.append(Picture.of(counts, "The number of voxels in each sphere."))
+            view = _whole(maps, name, f"The {subject}", label)
+            caption = f"The {subject}, without a threshold, cut through its highest value."
+            page.pictures.append(_picture(maps, view, backdrop, caption))
+        counts = replace(_whole(maps, N_VOXELS, "The spheres' sizes", "number of voxels"), peaks={})
+        caption = "Spheres are smaller, and so noisier, at the edge of the mask."
+        page.check_pictures.append(_picture(maps, counts, backdrop, caption))
     facts = {
         "spheres": len(maps.voxels),
         "median voxels": int(np.median(maps.values[N_VOXELS])),
@@ -122,18 +140,23 @@ def group_maps_finding(maps: Maps) -> str:
     )
 
 
-def group_maps_report(maps: Maps) -> str:
+def group_maps_report(maps: Maps, backdrop: Backdrop | None = None) -> str:
     settings = maps.provenance["settings"]
     page = Page(
         "Group maps", maps.provenance, Methods().group_maps(settings), [group_maps_finding(maps)]
     )
-    significant = maps.volume("stat-pfwe") <= np.float32(settings["alpha"])
     with styled():
-        for name, label in (("stat-t", "t"), ("stat-mean", "mean")):
-            caption = f"The group's {label}, with significant voxels outlined."
-            page.pictures.append(Picture.of(slices_figure(maps, name, label, significant), caption))
-        coverage = slices_figure(maps, "stat-coverage", "subjects")
-        page.check_pictures.append(Picture.of(coverage, "How many subjects cover each voxel."))
+        significant = view_of(map_in_memory(maps, "stat-t"), ScaleChoice())
+        if significant.shown.any():
+            caption = "The group's t, wherever it is significant after correction."
+            page.pictures.append(_picture(maps, significant, backdrop, caption))
+        mean = _whole(maps, "stat-mean", "The mean of the subjects' maps", "mean")
+        mean = replace(mean, outlined=significant.shown, peaks={})
+        caption = "The group's mean, without a threshold. Whatever is significant is outlined."
+        page.pictures.append(_picture(maps, mean, backdrop, caption))
+        coverage = replace(_whole(maps, "stat-coverage", "Coverage", "subjects"), peaks={})
+        caption = "The number of subjects whose maps have a value in each place."
+        page.check_pictures.append(_picture(maps, coverage, backdrop, caption))
     if maps.clusters:
         page.tables["Clusters"] = maps.clusters
     facts = {
@@ -146,9 +169,9 @@ def group_maps_report(maps: Maps) -> str:
     return page.html()
 
 
-def write_group_maps(maps: Maps, prefix: PathLike) -> None:
+def write_group_maps(maps: Maps, prefix: PathLike, backdrop: Backdrop | None = None) -> None:
     """Write the maps, `PREFIX_clusters.tsv`, `PREFIX_report.html`, and last `PREFIX.json`."""
-    report = group_maps_report(maps)
+    report = group_maps_report(maps, backdrop)
     with Outputs() as outputs:
         outputs.write(after_prefix(prefix, REPORT), report)
         stage_maps(outputs, maps, prefix)

@@ -8,13 +8,14 @@ from importlib.resources import files
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
-from matplotlib.figure import Figure
 
 from wuc_cli.core.results import Table
+from wuc_cli.report.figures.sheet import Sheet
 from wuc_cli.report.figures.style import figure_bytes
 from wuc_cli.report.pages.methods import Methods
 
 _MOST_ROWS = 400
+_SCREEN_DPI, _PIXELS_PER_POINT = 170, 1.75  # type of 7 points is then shown 12 pixels high
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,9 @@ class Picture:
     width: int
 
     @classmethod
-    def of(cls, figure: Figure, caption: str) -> "Picture":
-        png = base64.b64encode(figure_bytes(figure)).decode()
-        return cls(caption, png, round(90 * figure.get_figwidth()))
+    def of(cls, sheet: Sheet, caption: str) -> "Picture":
+        png = base64.b64encode(figure_bytes(sheet.finished(), dpi=_SCREEN_DPI)).decode()
+        return cls(caption, png, round(_PIXELS_PER_POINT * sheet.width))
 
 
 @dataclass

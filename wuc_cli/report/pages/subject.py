@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from wuc_cli.analysis.bias import (
     has_correlation_distances,
@@ -17,23 +16,48 @@ from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, column_name, met
 from wuc_cli.core.inference.subject_means import adjusted, known_mean
 from wuc_cli.core.results import RdmSet, Table, region_in_words
 from wuc_cli.errors import counted, in_words
-from wuc_cli.report.figures.rdms import rdm_figures
-from wuc_cli.report.figures.scores import bar_inches, draw_scores, of_region
-from wuc_cli.report.figures.style import short, styled
+from wuc_cli.report.figures.heat_maps import RdmLook
+from wuc_cli.report.figures.models import models_panel, scores_title
+from wuc_cli.report.figures.overviews import LEAST_OVERVIEW_WIDTH, profile_panel, scores_overview
+from wuc_cli.report.figures.rdms import FEW_CONDITIONS, add_rdm, distance_name, region_title
+from wuc_cli.report.figures.score_sets import ScoreSet, compared_scores
+from wuc_cli.report.figures.sheet import Sheet
+from wuc_cli.report.figures.style import styled
 from wuc_cli.report.pages.correlation_text import caveat, no_conclusion
-from wuc_cli.report.pages.group_findings import MOST_REGIONS
+from wuc_cli.report.pages.group_findings import MOST_REGIONS, of_region
 from wuc_cli.report.pages.methods import Methods
 from wuc_cli.report.pages.page import Page, Picture, cell_text
 from wuc_cli.report.pages.quality import add_rdm_checks
 from wuc_cli.results.rdms.writing import region_table
 
 
-def rdm_pictures(distances: Array, names: Sequence[str], title: str, region: str) -> list[Picture]:
-    scale = "the distances on a scale centred on 0 (grey: missing)"
-    axes = "the two main axes by multidimensional scaling"
-    figures = rdm_figures(distances, names, title)
-    captions = [scale, axes] if len(figures) == 2 else [f"{scale}, and {axes}"]
-    return [Picture.of(f, f"{region}: {text}.") for f, text in zip(figures, captions, strict=True)]
+def rdm_picture(distances: Array, names: Sequence[str], title: str, distance: str) -> Picture:
+    apart = len(names) > FEW_CONDITIONS
+    return Picture.of(
+        add_rdm(Sheet(), distances, names, title, RdmLook(distance), apart),
+        f"{title}. The heat map gives the {distance} between each two conditions. The "
+        "multidimensional scaling puts conditions with similar patterns close together.",
+    )
+
+
+def overview_pictures(scores: ScoreSet) -> list[Picture]:
+    """All regions in one figure, where there are too many to compare by scrolling."""
+    if len(scores.regions) <= 3:
+        return []
+    sheet = Sheet()
+    sheet.add(*scores_overview(scores, list(scores.regions)), least_width=LEAST_OVERVIEW_WIDTH)
+    return [Picture.of(sheet, f"An overview of the {len(scores.regions):,} regions.")]
+
+
+def scores_picture(scores: ScoreSet, region: str) -> Picture:
+    caption = f"Each model's scores in {region_in_words(region)}, with the highest at the top."
+    if scores.regions[region].partial and scores.method != PARTIAL:
+        caption += (
+            " The partial WUC, on the left, says whether a model explains structure. The "
+            f"{method_title(scores.method)}, on the right, says which model is best."
+        )
+    panel = models_panel(scores, region, scores_title(scores, region))
+    return Picture.of(Sheet().add(panel), caption)
 
 
 def more_regions(n_regions: int, chosen: str) -> list[str]:
@@ -47,13 +71,19 @@ def rdm_report(rdms: RdmSet) -> str:
     means = known_mean(rdms.distances, axis=1)
     tested = "mean_p" in rdms.arrays
     p = adjusted(rdms.arrays["mean_p"], "holm") if tested else np.nan * means
+    distance = distance_name([rdms])
     with styled():
+        if len(means) > MOST_REGIONS:
+            overview = profile_panel(means, f"All {len(means):,} regions", f"mean {distance}")
+            page.pictures.append(Picture.of(Sheet().add(overview), "Each dot is one region."))
         for row in sorted(np.argsort(rdms.arrays["mean_p"] if tested else -means)[:MOST_REGIONS]):
             region = rdms.regions[row]
             page.findings.append(_distance_finding(rdms, row, float(means[row]), float(p[row])))
             if not np.isnan(means[row]):
-                page.pictures += rdm_pictures(
-                    rdms.distances[row], rdms.conditions, short(region), region
+                page.pictures.append(
+                    rdm_picture(
+                        rdms.distances[row], rdms.conditions, region_title(region), distance
+                    )
                 )
     chosen = "with the smallest p" if tested else "with the largest mean distance"
     page.findings += more_regions(len(rdms.regions), chosen)
@@ -105,12 +135,9 @@ def scores_report(scores: Table, subjects: Sequence[RdmSet]) -> str:
     if not _corrected_p(scores):
         page.heading = "Description"
     with styled():
-        for region in _shown_regions(scores):
-            for method in _leading_methods(scores):
-                figure = Figure(bar_inches(len(set(scores.column("model")))))
-                draw_scores(figure.subplots(), scores, region, method)
-                caption = f"Each model's {method_title(method)} in {region_in_words(region)}."
-                page.pictures.append(Picture.of(figure, caption))
+        drawn = compared_scores(scores, _leading_methods(scores)[-1], _corrected_p(scores))
+        page.pictures += overview_pictures(drawn)
+        page.pictures += [scores_picture(drawn, region) for region in _shown_regions(scores)]
     page.tables["Scores"] = scores
     add_rdm_checks(page, subjects)
     return page.html()
