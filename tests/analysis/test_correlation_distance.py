@@ -140,6 +140,13 @@ def test_a_known_uneven_bias_is_no_evidence(wuc, rng):
     assert "no evidence of structure by itself" in found.err
 
 
+def test_noisier_conditions_are_found_in_the_data(wuc, rng):
+    betas = rng.normal(size=(6, 8, 100))
+    assert "warning" not in wuc("rdm", write_patterns("p.npz", betas), CORRELATION).err
+    betas[:, :2] *= 1.6
+    assert "vary more between runs" in wuc("rdm", write_patterns("p.npz", betas), CORRELATION).err
+
+
 def test_what_it_cannot_do_is_refused(wuc, study):
     for option in ("--stats", "--pairing trials", "--weighting precision", "--sigma-k data"):
         wuc.refuses("rdm", study.arguments, CORRELATION, option, saying=option)

@@ -169,6 +169,19 @@ def test_v_follows_the_designs(wuc, rng, design, patterns):
     assert json.loads(Path("r.json").read_text())["format_version"] == 2
 
 
+def test_permutations_allow_for_noisier_stimuli(wuc, rng):
+    stimulus, run = scatter(rng, 12, 6)
+    noise = rng.normal(size=(36, 150, 60)) * np.where(stimulus < 2, 2, 1)[:, None, None]
+    save("atlas.nii", np.repeat(np.arange(1, 151), 60).reshape(150, 60, 1).astype(np.int16))
+    source = write_trial_images(noise, stimulus, run, (150, 60, 1))
+    assert "not as the assumed" in wuc("rdm", source, TRIALS, "--atlas atlas.nii -o r.npz").err
+    model = write_square("m.tsv", np.append(0, np.ones(65)), letters(12))
+    p = wuc("compare r.npz --method wuc-partial --permutations 99 -m", model).numbers(
+        "wuc_partial_p"
+    )
+    assert (p <= 0.05).mean() < 0.11
+
+
 def test_it_is_suggested_where_many_distances_are_missing(wuc, design, patterns, study):
     assert "Add --pairing trials" in wuc("rdm", write_trials("p.npz", patterns, *design)).err
     assert "--pairing" not in wuc("rdm", study.arguments).err

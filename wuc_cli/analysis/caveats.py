@@ -19,12 +19,16 @@ def report_misfits(origin: object, misfits: Mapping[str, Misfit | None], outcome
     places = {name: misfit for name, misfit in misfits.items() if misfit}
     sure = NormalDist().inv_cdf(1 - _FALSE_ALARMS / len(misfits))
     serious = {n: m for n, m in places.items() if m.z > sure and m.spread > _SERIOUS_SPREAD}
+    cure = "give --design, or use --sigma-k data"
+    if any(misfit.of_variances for misfit in places.values()):
+        outcome = "Scores stay unbiased, and permutation tests allow for it unless you gave Σ_K."
+        cure = "give --design, or each condition's variance in a file for --sigma-k"
     if serious:
         warn(
             f"{origin}: the conditions' {_UNEQUAL_NOISE} in {listing(serious, 4)}: its variances "
             f"are off by about {max(m.spread for m in serious.values()):.0%}. Some conditions are "
             f"noisier than others, or neighbouring trials share noise. {outcome} For better "
-            "scores, give --design, or use --sigma-k data."
+            f"scores, {cure}."
         )
     elif places:
         note(

@@ -218,6 +218,13 @@ def _check_permutations(data: Data, methods: list[str], permutations: int) -> No
             if errors.exchangeable.max() > 0:
                 note("Items that are shown in one run only are permuted within that run.")
             continue  # no method allows for their uneven noise, which `wuc rdm` warns of
+        if "pattern_variances" in rdms.arrays:
+            note(
+                "For pairs of trials, the p of each whitened method is that of the partial WUC, "
+                "with each condition's noise as large as its patterns are."
+            )
+            if all(MEASURES[name].whitening == "own" for name in methods):
+                continue
         variances = moment_to_distances(errors.sigma_k)[errors.estimable]
         uneven = len(variances) and variances.max() > _UNEVEN_NOISE * variances.min()
         if "noise_sigma_k" in rdms.arrays:

@@ -82,6 +82,8 @@ class RdmSet:
 
     def noise_sigma_k(self, row: int) -> Array | None:
         """Internal: the Σ_K that a region's runs showed, where they contradict `sigma_k`."""
+        if (variances := self.arrays.get("pattern_variances")) is not None:  # of pairs of trials
+            return None if np.isnan(variances[row]).any() else np.diag(variances[row])
         measured = self.arrays.get("noise_sigma_k")
         return None if measured is None or np.isnan(measured[row]).any() else measured[row]
 
@@ -125,6 +127,10 @@ def with_conditions(rdms: RdmSet, conditions: Sequence[str]) -> RdmSet:
     if "noise_sigma_k" in rdms.arrays:
         measured = rdms.arrays["noise_sigma_k"][:, order][:, :, order]
         arrays["noise_sigma_k"] = measured * known + np.diag(order < 0)
+    if "pattern_variances" in rdms.arrays:
+        arrays["pattern_variances"] = np.where(
+            order >= 0, rdms.arrays["pattern_variances"][:, order], 1
+        )
     if "pcm_moment" in rdms.arrays and set(rdms.conditions) <= set(conditions):
         arrays["pcm_moment"] = rdms.arrays["pcm_moment"][:, order][:, :, order] * known
     return replace(

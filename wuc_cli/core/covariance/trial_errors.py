@@ -106,6 +106,12 @@ class TrialErrors(ErrorStructure):
         blocks = [block[np.ix_(kept, kept)] for block, kept in zip(self.blocks, rows, strict=True)]
         return TrialErrors.of(counts, blocks)
 
+    def with_variances(self, variances: Array) -> "TrialErrors":
+        """The same with each condition's noise rescaled, so that `sigma_k` has this diagonal."""
+        scales = np.sqrt(variances / np.diag(self.sigma_k))
+        in_runs = (np.outer(scales[held], scales[held]) for held in self.present)
+        return TrialErrors.of(self.counts, list(map(np.multiply, self.blocks, in_runs)))
+
     def quadratic_form(self, laplacian: Array) -> Array:
         """(rows, rows) W·Σ, where xᵀWx is the sum of distances with this Laplacian of weights."""
         form = (laplacian * self.pair_shares)[np.ix_(self.row_conditions, self.row_conditions)]

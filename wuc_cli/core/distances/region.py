@@ -13,6 +13,7 @@ from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.mean_errors import MeanErrors
 from wuc_cli.core.covariance.sigma_k_from_data import errors_from_data
 from wuc_cli.core.covariance.trial_errors import TrialErrors
+from wuc_cli.core.distances.condition_noise import relative_sizes, variance_misfit
 from wuc_cli.core.distances.correlation import region_correlations
 from wuc_cli.core.distances.crossnobis import (
     centre_runs,
@@ -22,7 +23,7 @@ from wuc_cli.core.distances.crossnobis import (
 )
 from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
 from wuc_cli.core.distances.prewhitening import Prewhitened, prewhiten, scale_by_variance
-from wuc_cli.core.distances.sigma_k_check import Misfit, evenly_scaled, sigma_k_misfit
+from wuc_cli.core.distances.sigma_k_check import MOST_VOXELS, Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.core.distances.standard_errors import RunSamples
 from wuc_cli.core.distances.trial_pairs import paired_trial_distances
 from wuc_cli.settings import SIGMA_K_KEYWORDS, RdmSettings
@@ -139,7 +140,16 @@ def _paired_trials(
         rows = rows - rows.mean(-1, keepdims=True)
     whitened = _prewhitened(rows, patterns.noise)
     distances = paired_trial_distances(whitened.patterns, errors)
-    return RegionEstimate(distances, errors, {"shrinkage": whitened.shrinkage})
+    arrays: dict[str, Array | float] = {"shrinkage": whitened.shrinkage}
+    variances = np.concatenate([np.diag(block) for block in errors.blocks])
+    sample = whitened.patterns[:, :: -(-whitened.patterns.shape[1] // MOST_VOXELS)]
+    misfit = variance_misfit(sample, errors.row_conditions, variances)
+    if settings.sigma_k in SIGMA_K_KEYWORDS:
+        sizes = relative_sizes(
+            whitened.patterns, errors.row_conditions, variances, errors.n_conditions
+        )
+        arrays["pattern_variances"] = np.diag(errors.sigma_k) * sizes
+    return RegionEstimate(distances, errors, arrays, misfit)
 
 
 def _products_by_run_pair(

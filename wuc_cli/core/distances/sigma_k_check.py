@@ -11,6 +11,7 @@ import numpy as np
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.covariance.sigma_k_from_data import errors_from_data
+from wuc_cli.core.covariance.trial_errors import TrialErrors
 from wuc_cli.core.distances.crossnobis import centre_runs, cross_distances
 from wuc_cli.core.distances.noise_shape import LEAST_DEVIATION_DOF, noise_shape, sum_runs
 from wuc_cli.core.distances.run_deviations import deviation_dof, fit_runs
@@ -26,12 +27,13 @@ class Misfit:
     """`spread` is the standard deviation of the contrasts' true variances over those assumed.
 
     `z` says how sure the misfit is. `sigma_k` is the K×K covariance that the runs show, or None
-    where only a sample of the conditions was checked.
+    where only a sample of the conditions was checked, or only their variances (`of_variances`).
     """
 
     spread: float
     z: float
     sigma_k: Array | None
+    of_variances: bool = False
 
 
 def sigma_k_misfit(patterns: Array, errors: ErrorStructure) -> Misfit | None:
@@ -117,6 +119,8 @@ def as_measured(errors: ErrorStructure, sigma_k: Array | None) -> ErrorStructure
     """`errors` with the Σ_K that the runs showed, if any. Each run keeps its overall size."""
     if sigma_k is None:
         return errors
+    if isinstance(errors, TrialErrors):
+        return errors.with_variances(np.diag(sigma_k))
     sizes = np.ones(1)
     if len(errors.run_sigma_k) > 1:
         variances = errors.run_variances

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.covariance.mean_errors import MeanErrors
 from wuc_cli.errors import InputError
 from wuc_cli.formats.images.reading import Image
 from wuc_cli.loading.betas import RunBetas
@@ -19,6 +20,7 @@ from wuc_cli.loading.checks.twins import (
     refuse_twins,
 )
 from wuc_cli.loading.checks.weak_betas import find_weak_betas
+from wuc_cli.loading.other_distances import warn_of_noisy_conditions
 from wuc_cli.record import detail
 from wuc_cli.settings import RdmSettings
 from wuc_cli.sources.first_level import FirstLevel
@@ -81,4 +83,6 @@ class RunChecks:
             refuse_twins(self._twins, "Their residuals correlate", self._unbiased)
         check_betas_differ(self._level, sample, self._compared, self._unbiased)
         check_scales(sample, errors.run_sigma_k, from_design)
+        if isinstance(errors, MeanErrors) and sample.is_ample:
+            warn_of_noisy_conditions(self._level, sample.means, sample.held)
         self._is_settled = sample.is_ample

@@ -17,7 +17,8 @@ def caveat(confounded: bool) -> str:
     if confounded:
         return (
             "This is no evidence of structure by itself. In this design, noise alone gives "
-            "correlation distances a pattern, which a model can resemble; see the warnings."
+            "correlation distances a pattern (see the warnings). The result stands only if that "
+            "pattern is unrelated to the models, as when each subject has another random order."
         )
     return (
         "Correlation distances are biased, so this shows structure only if all conditions are "

@@ -24,6 +24,7 @@ from wuc_cli.settings import Estimator, Weighting
 # Each further array's shape after its first axis, the regions: K conditions, D pairs.
 ARRAY_SHAPES = {
     **dict.fromkeys(("se", "z", "p"), "D"),
+    "pattern_variances": "K",
     **dict.fromkeys(("pcm_moment", "signal_moment", "noise_sigma_k"), "KK"),
     **dict.fromkeys(("n_voxels", "shrinkage", "pcm_total", "noise_trace", "effective_voxels"), ""),
     **dict.fromkeys(("reliability", "mean_distance", "mean_se", "mean_z", "mean_p"), ""),
@@ -137,6 +138,8 @@ def rdms_from_stored(
         else:
             errors = (stored_errors(arrays, sigma_k, size),) * len(regions)
         check_described(errors[0], provenance.get("settings", {}))
+        if (np.array(arrays.get("pattern_variances", 1), float) <= 0).any():
+            raise ValueError("pattern_variances must be above 0")
         return RdmSet(
             name=name,
             conditions=conditions,
