@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.calibration import maps, regions, table
+from benchmarks.calibration import designs, maps, regions, table
 from benchmarks.calibration.scenarios import MODELS, NULLS
 from wuc_cli.job import job
 from wuc_cli.threads import granted_threads
@@ -18,6 +18,7 @@ SECTIONS = {
     "subject": (regions.one_subject, 2000),
     "group": (regions.group, 1000),
     "maps": (maps.group_maps, 500),
+    "designs": (designs.other_distances, 200),
 }
 
 
@@ -47,7 +48,7 @@ def main():
                 f"{test}, {model}, {null}"
                 for null in NULLS
                 for (test, model), p in results[null].items()
-                if test != maps.WARNED and table.is_too_high(p)
+                if test != maps.WARNED and designs.BIASED not in test and table.is_too_high(p)
             ]
     if failed:
         raise SystemExit("Above 5% by more than chance:\n" + "\n".join(failed))
