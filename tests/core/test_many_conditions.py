@@ -9,6 +9,7 @@ from wuc_cli.core import pairs
 from wuc_cli.core.comparison.pcm import sufficient_statistics
 from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure, is_valid_sigma_k
+from wuc_cli.core.covariance.null_covariance import NullCovariance
 from wuc_cli.core.covariance.whitener import Whitener
 from wuc_cli.core.distances.crossnobis import estimate_distances
 
@@ -117,3 +118,15 @@ def test_a_diagonal_sigma_k_may_have_one_zero_but_not_two():
     assert is_valid_sigma_k(np.diag([0.0, 1, 2]))
     assert not is_valid_sigma_k(np.diag([1e-15, 1e-15, 2]))
     assert not is_valid_sigma_k(np.diag([np.inf, 1, 2]))
+
+
+@pytest.mark.parametrize("estimator", ["unbiased", "biased"])
+def test_unequal_diagonal_runs_have_the_v_of_their_matrices(estimator):
+    rng = np.random.default_rng(4)
+    sigma_k = np.array([np.diag(1 / rng.integers(1, 4, SIZE)) for _ in range(4)])
+    present = np.ones((4, SIZE), bool)
+    present[0, :9] = present[1, 5:12] = present[2, 6] = False
+    nearly = sigma_k + 1e-20  # no longer diagonal, so it takes the products of matrices
+    fast, plain = (NullCovariance(ErrorStructure(s, present, estimator)) for s in (sigma_k, nearly))
+    vectors = rng.normal(size=(2, pairs.count_pairs(SIZE)))
+    np.testing.assert_allclose(fast.multiply(vectors), plain.multiply(vectors), atol=1e-11)

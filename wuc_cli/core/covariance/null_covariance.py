@@ -4,16 +4,19 @@ V is scaled so that it is Ξ∘Ξ in a complete design of equal runs. Vectors ha
 that cannot be estimated have zero rows and columns.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.conjugate_gradients import conjugate_gradients
-from wuc_cli.core.covariance.contrast_precision import ContrastPrecision
+from wuc_cli.core.covariance.contrast_precision import ContrastPrecision, positive_diagonal
+from wuc_cli.core.covariance.diagonal_terms import DiagonalTerms
 from wuc_cli.core.covariance.error_structure import ErrorStructure, subset_whitener
 from wuc_cli.core.covariance.trial_errors import TrialErrors
 from wuc_cli.core.pairs import (
+    MANY_CONDITIONS,
     between_pairs,
     moment_to_distances,
     pairs_within,
@@ -49,29 +52,47 @@ class NullCovariance:
     def average_precision(self) -> ContrastPrecision:
         return ContrastPrecision(self.errors.sigma_k)
 
-    @cached_property
-    def _terms(self) -> list[tuple[float, Array, Array, Array]]:
-        """(weight, cells, Σ, Σ′) of each Hadamard product, pooling runs with the same cells."""
-        errors = self.errors
-        patterns, group_of = np.unique(errors.present, axis=0, return_inverse=True)
+    def _terms_of(self, run_noise: Sequence[Array]) -> list[tuple[float, Array, Array, Array]]:
+        """(weight, conditions, Σ, Σ′) of each Hadamard product, from each run's Σ_K or its diagonal.
+
+        Runs that hold the same conditions are pooled.
+        """
+        present = self.errors.present
+        patterns, group_of = np.unique(present, axis=0, return_inverse=True)
         members = [np.flatnonzero(group_of.ravel() == group) for group in range(len(patterns))]
-        sums = [np.sum([errors.sigma_k_of(run) for run in runs.tolist()], 0) for runs in members]
+        sums = [np.sum([run_noise[run] for run in runs.tolist()], 0) for runs in members]
         terms = [
-            (1.0 if g == h else 2.0, pairs_within(patterns[g] & patterns[h]), sums[g], sums[h])
+            (1.0 if g == h else 2.0, patterns[g] & patterns[h], sums[g], sums[h])
             for g in range(len(patterns))
             for h in range(g + 1)
         ]
         if self._unbiased:
-            for run, held in enumerate(errors.present):
-                sigma_k = errors.sigma_k_of(run)
-                terms.append((-1.0, pairs_within(held), sigma_k, sigma_k))
+            terms += [(-1.0, held, own, own) for held, own in zip(present, run_noise, strict=True)]
         return terms
+
+    @cached_property
+    def _terms(self) -> list[tuple[float, Array, Array, Array]]:
+        """The terms, each with its cells in place of its conditions."""
+        terms = self._terms_of(list(map(self.errors.sigma_k_of, range(self.errors.n_runs))))
+        return [(weight, pairs_within(held), left, right) for weight, held, left, right in terms]
+
+    @cached_property
+    def _diagonal_terms(self) -> DiagonalTerms | None:
+        """The same, where there are many conditions and each run's Σ_K is diagonal."""
+        if self.errors.n_conditions < MANY_CONDITIONS:
+            return None
+        diagonals = [positive_diagonal(sigma_k) for sigma_k in self.errors.run_sigma_k]
+        if any(diagonal is None for diagonal in diagonals):
+            return None
+        return DiagonalTerms(self._terms_of(list(np.array(diagonals) * self.errors.present)))
 
     def multiply(self, vectors: Array) -> Array:
         """V·x for each row of (n, D)."""
         if self.errors.averaged:
             sigma_k, cells = self.errors.sigma_k, self.errors.estimable
             return hadamard_multiply(sigma_k, sigma_k, vectors * cells) * cells
+        if self._diagonal_terms:
+            return self._diagonal_terms.multiply(vectors * self._scale) * self._scale
         scaled, total = vectors * self._scale, np.zeros(vectors.shape)
         for weight, cells, left, right in self._terms:
             total += weight * cells * hadamard_multiply(left, right, scaled * cells)
