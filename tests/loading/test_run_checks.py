@@ -287,3 +287,14 @@ def test_feat_residuals_without_prewhitening_must_fit_the_design(wuc):
     assert_allclose(wuc("rdm", folder).numbers(), experiment.expected(), rtol=1e-5)
     save_series(folder / "run-2.feat/stats/res4d.nii.gz", volumes(experiment.residuals[1, ::-1]))
     wuc.refuses("rdm", folder, saying=["run-2.feat/stats/res4d", "another fit"])
+
+
+@pytest.mark.parametrize("same", [False, True])
+def test_the_order_of_a_thousand_conditions_is_judged_on_a_sample(rng, same):
+    orders = [rng.permutation(1100) for _ in range(2)]
+    runs = (
+        Run("", tuple(Beta(str(n), Path()) for n in orders[run * (not same)])) for run in (0, 1)
+    )
+    with recording(Record(silent=True)) as record:
+        check_order(FirstLevel("", Path(), tuple(runs), chronological=True))
+    assert bool(record.messages) == same

@@ -16,18 +16,20 @@ from wuc_cli.sources.first_level import FirstLevel, Run
 
 _SAME, _PARTLY_SAME = 0.7, 0.25  # mean correlations between runs
 _LEAST_Z = 5
+_AMPLE_CONDITIONS = 512  # in each run; of many more, an evenly spaced sample is checked
 
 
 def check_order(level: FirstLevel) -> None:
-    timed = [(run, _time_courses(run, level.chronological)) for run in level.runs]
-    courses = [
-        _by_condition(run, values, level.conditions)
-        for run, values in timed
-        if values is not None and len(run.conditions) > 1
-    ]
+    runs = [run for run in level.runs if _is_timed(run, level) and len(run.conditions) > 1]
+    if len(runs) < 2:
+        return
+    step = max(1, min(len(run.conditions) for run in runs) // _AMPLE_CONDITIONS)
+    conditions = level.conditions[::step]
+    courses = [_by_condition(run, conditions) for run in runs]
+    courses = [(columns, values) for columns, values in courses if len(columns) > 1]
     if len(courses) < 2:
         return
-    likeness = order_likeness(courses, len(level.conditions))
+    likeness = order_likeness(courses, len(conditions))
     # Random orders of one block a condition give the widest spread of this mean around 0.
     n_conditions = min(len(columns) for columns, _ in courses)
     z = likeness * np.sqrt((n_conditions - 1) * len(courses) * (len(courses) - 1) / 2)
@@ -46,21 +48,23 @@ def check_order(level: FirstLevel) -> None:
     )
 
 
-def _time_courses(run: Run, chronological: bool) -> Array | None:
-    if run.time_courses is not None:
-        return run.time_courses
-    if run.design is not None:
-        return run.design.matrix[:, list(run.design.columns)]
-    return np.eye(len(run.betas)) if chronological else None
+def _is_timed(run: Run, level: FirstLevel) -> bool:
+    return run.time_courses is not None or run.design is not None or level.chronological
 
 
-def _by_condition(run: Run, values: Array, conditions: Sequence[str]) -> tuple[Array, Array]:
-    """The positions of the run's conditions, and their (T, conditions) time courses."""
+def _by_condition(run: Run, conditions: Sequence[str]) -> tuple[Array, Array]:
+    """The positions of those of `conditions` that the run holds, and their (T, n) time courses.
+
+    Without a design, each of the run's betas is one step in time.
+    """
     positions = positions_of([beta.condition for beta in run.betas], conditions)
-    columns, column_of = np.unique(positions, return_inverse=True)
-    sums = np.zeros((len(columns), len(values)))
-    np.add.at(sums, column_of, values.T)
-    return columns, sums.T
+    columns = np.unique(positions[positions >= 0])
+    members = (positions[:, None] == columns).astype(float)
+    if run.time_courses is not None:
+        return columns, run.time_courses @ members
+    if run.design is not None:
+        return columns, run.design.matrix[:, list(run.design.columns)] @ members
+    return columns, members
 
 
 def order_likeness(courses: Sequence[tuple[Array, Array]], n_conditions: int) -> float:
