@@ -41,8 +41,8 @@ def study(rng, n_models, strengths, n_subjects=8):
 
 def named_at(figure, heights):
     """The model whose row lies at each height."""
-    rows = {w: b for w, b in zip(figure.words, figure.boxes, strict=True) if w.startswith("model_")}
-    return [next(w for w, box in rows.items() if box.y0 <= y <= box.y1) for y in heights]
+    rows = [(w, b) for w, b in zip(figure.words, figure.boxes, strict=True) if "model_" in w]
+    return [next(word for word, box in rows if box.y0 <= y <= box.y1) for y in heights]
 
 
 @pytest.mark.parametrize(("width", "strength"), [("60mm", 0.9), ("85mm", 0.9), ("180mm", 0.45)])

@@ -45,7 +45,7 @@ class NumberLine:
         slack, fitting = 1e-9 * (self.high - self.low), [self.low]
         for n_steps in range(1, 8):
             steps = MaxNLocator(n_steps, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
-            ticks = [t for t in steps.tolist() if self.low - slack <= t <= self.high + slack]
+            ticks = [t for t in map(float, steps) if self.low - slack <= t <= self.high + slack]
             ticks = [0.0 if abs(tick) < slack else tick for tick in ticks]
             needed = max((room_for(number_text(tick)) for tick in ticks), default=0) + 6
             if len(ticks) > 1 and np.abs(np.diff(self(ticks))).min() < needed:

@@ -59,7 +59,8 @@ def mds_panel(
         categories = np.array([look.categories.get(name, "") for name in names])
         plain = {"": GREY if look.categories else BLUE}
         for category, colour in (plain | look.category_colours).items():
-            sheet.marks(*dots[categories == category].T, "o", size, colour)
+            x, y = dots[categories == category].T
+            sheet.marks(x, y, "o", size, colour)
         n_named = _name_dots(sheet, frame, tall, dots, names) if len(names) <= _MOST_NAMED else 0
         height = top + tall + 3
         height += draw_legend(sheet, slot.lowered(height), look.category_legend() * legend)
@@ -92,7 +93,7 @@ def _name_dots(sheet: Sheet, frame: Slot, tall: float, dots: Array, names: Seque
         if not len(free := np.flatnonzero(inside & ~clashes)):
             continue
         place = options[free[0]]
-        sheet.text(*place, label, "center", zorder=4)
+        sheet.text(place[0], place[1], label, "center", zorder=4)
         if free[0] >= len(_DIRECTIONS) // 2:
             leaders.append([dot, place - directions[free[0]] * half])
         middles, halves = np.vstack([middles, place]), np.vstack([halves, half])

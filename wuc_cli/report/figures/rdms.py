@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wuc_cli.analysis.bias import distance_label, is_correlation_distance
 from wuc_cli.analysis.models.matching import Data
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference.subject_means import known_mean
@@ -24,8 +25,8 @@ def distance_name(subjects: Sequence[RdmSet]) -> str:
 
 def _distance_name(rdms: RdmSet) -> str:
     settings = rdms.provenance.get("settings", {})
-    if settings.get("distance") == "correlation":
-        return "correlation distance (1 − r)"
+    if is_correlation_distance(settings):
+        return distance_label(settings)
     if rdms.provenance.get("kind") == "model":
         return "predicted distance"
     if stated := settings.get("stated_measure"):

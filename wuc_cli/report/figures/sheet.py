@@ -50,7 +50,8 @@ Panel = Callable[["Sheet", Slot], float]
 class Sheet:
     def __init__(self, width: float = PAGE_WIDTH) -> None:
         self.width, self._next_top = width, MARGIN
-        self._figure = Figure((width / 72, 1), layout="none")
+        self._figure: Any = Figure((width / 72, 1))
+        self._figure.set_layout_engine("none")
         self._placed_axes: list[tuple[Axes, tuple[float, float, float, float]]] = []
         self._points_upward = (
             Affine2D().scale(1 / 72)
