@@ -81,48 +81,67 @@ def read_atlas(path: Path, labels: Path | None, space: Space, *, resample: bool 
 
     Where the files of two hemispheres share any name, all names are led by `L_` or `R_`.
     """
-    parts = open_image(one_image(path)).parts
-    by_side = {side: _regions_in(image, labels, space, resample) for side, image in parts.items()}
-    names = [name for regions in by_side.values() for name in regions]
-    is_shared = len(set(names)) < len(names)
-    return {
-        f"{side}_{name}" if is_shared else name: channels
-        for side, regions in by_side.items()
-        for name, channels in regions.items()
-    }
-
-
-def _regions_in(image: Image, labels: Path | None, space: Space, resample: bool) -> Regions:
-    path, (own_space, values) = image.path, _read_for(space, image, "an atlas")
-    if image.label_names:
-        values = _without_background(values, image)
-    whole = np.rint(np.clip(values, -1, 2**31)).astype(np.int64)
-    if np.abs(values - whole).max() > _ROUNDING or whole.min() < 0:
-        raise InputError(
-            f"{path}: is not an atlas: its values are not all whole numbers from 0. "
-            "Resample atlases by nearest neighbour, or give --mask with --mask-threshold."
-        )
-    in_atlas = set(np.unique(whole).tolist()) - {0}
-    whole = space.values_from(own_space, whole, path, resample)
-    voxels = np.flatnonzero(whole)
-    voxels = voxels[np.argsort(whole[voxels], kind="stable")]
-    indices, starts = np.unique(whole[voxels], return_index=True)
-    members = dict(zip(indices.tolist(), np.split(voxels, starts)[1:], strict=True))
+    image = open_image(path := one_image(path))
+    keys = {side: _keys_in(part, space) for side, part in image.parts.items()}
+    in_atlas = set(np.unique(np.concatenate(list(keys.values()))).tolist()) - {0}
+    offsets = {side: number * 2**32 for number, side in enumerate(keys)}
+    joined = np.concatenate([(keys[side] + offsets[side]) * (keys[side] > 0) for side in keys])
+    members = _members(space.values_from(image.space, joined, path, resample))
     if not members:
         raise InputError(f"{path}: labels no {space.channel_word} of the data. Check the atlas.")
-    stated = {key: name for key, name in image.label_names.items() if key in in_atlas and name}
-    names = read_labels(labels, path, in_atlas) if labels else stated
-    unnamed = [index for index in members if index not in names]
-    if labels and unnamed:
+    table = read_labels(labels, path, in_atlas) if labels else {}
+    if labels and (unnamed := sorted({code % 2**32 for code in members} - set(table))):
         note(f"{labels}: does not name the labels {listing(unnamed)}; they go by their numbers.")
-    names |= {index: str(index) for index in unnamed}
+    names: dict[tuple[str, int], str] = {}
+    for side, part in image.parts.items():
+        present = set(np.unique(keys[side]).tolist()) - {0}
+        stated = table if labels else {k: n for k, n in part.label_names.items() if k in present}
+        listed = [key for key in stated if key in present or not side]
+        for key in (*listed, *sorted(present - set(stated))):
+            names[side, key] = stated.get(key) or str(key)
+    # A label that has no name and none of the data is no region, nor is a hemisphere without data.
+    sides = {side for side, key in names if offsets[side] + key in members}
+    names = {
+        (side, key): name
+        for (side, key), name in names.items()
+        if side in sides and (name != str(key) or key in table or offsets[side] + key in members)
+    }
+    return {
+        name: members.get(offsets[side] + key, np.empty(0, int))
+        for (side, key), name in _made_distinct(names, labels or path).items()
+    }
+
+
+def _keys_in(image: Image, space: Space) -> Array:
+    """One file's label at each of its own channels."""
+    values = _read_for(space, image, "an atlas")[1]
+    if image.label_names:
+        values = _without_background(values, image)
+    keys = np.rint(np.clip(values, -1, 2**31)).astype(np.int64)
+    if np.abs(values - keys).max() > _ROUNDING or keys.min() < 0:
+        raise InputError(
+            f"{image.path}: is not an atlas: its values are not all whole numbers from 0. "
+            "Resample atlases by nearest neighbour, or give --mask with --mask-threshold."
+        )
+    return keys
+
+
+def _members(keys: Array) -> dict[int, Array]:
+    """The channels of each label above 0."""
+    channels = np.flatnonzero(keys)
+    channels = channels[np.argsort(keys[channels], kind="stable")]
+    distinct, starts = np.unique(keys[channels], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(channels, starts)[1:], strict=True))
+
+
+def _made_distinct(names: dict[tuple[str, int], str], origin: Path) -> dict[tuple[str, int], str]:
+    """The names by hemisphere and label, with these added where the names alone are not enough."""
+    if len({(side, name) for (side, _), name in names.items()}) > len(set(names.values())):
+        names = {(side, key): f"{side}_{name}" for (side, key), name in names.items()}
     uses = Counter(names.values())
     if max(uses.values()) > 1:
-        note(f"{labels or path}: some labels share a name, so their numbers are added to it.")
-    return {
-        name if uses[name] == 1 else f"{name}_{index}": members.get(index, np.empty(0, int))
-        for index, name in names.items()
-    }
+        note(f"{origin}: some labels share a name, so their numbers are added to it.")
+    return {at: name if uses[name] == 1 else f"{name}_{at[1]}" for at, name in names.items()}
 
 
 def _without_background(values: Array, image: Image) -> Array:
