@@ -29,6 +29,7 @@ from wuc_cli.loading.patterns import PatternLoader
 from wuc_cli.loading.regions import Regions, read_atlas, read_masks
 from wuc_cli.record import note, provenance, warn
 from wuc_cli.results.rdms.covariance import check_dense_size
+from wuc_cli.results.rdms.region_layout import RegionLayout, layout_arrays
 from wuc_cli.settings import SIGMA_K_KEYWORDS, Paths, RdmSettings, RegionSettings, Source
 from wuc_cli.sources.first_level import FirstLevel
 from wuc_cli.sources.recognition import read_first_level
@@ -136,6 +137,7 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool, subject: str |
     if used["shrinkage"] == "auto":
         used["shrinkage_chosen"] = dict(zip(regions, arrays["shrinkage"].tolist(), strict=True))
         note(f"The analytic shrinkage is {listing((f'{h:.3g}' for h in arrays['shrinkage']), 8)}.")
+    usable = {name: voxels[region] for name, region in zip(regions, columns, strict=True)}
     return RdmSet(
         name=stem(level.origin) or level.origin.absolute().name,
         conditions=level.conditions,
@@ -144,7 +146,16 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool, subject: str |
         errors=tuple(each.errors for each in filled),
         arrays=arrays,
         provenance=provenance("rdm", used),
+        layout=layout_arrays(RegionLayout(loader.space, usable)),
     )
+
+
+def covered_channels(loader: PatternLoader) -> Array:
+    """The channels in which the first beta has a value, which outline the brain."""
+    level = loader.first_level
+    beta = next(run.betas[0] for run in level.runs if run.betas)
+    values = level.open_betas(beta.path).read([beta.volume or 0], np.arange(loader.space.size))[0]
+    return np.flatnonzero(np.nan_to_num(values[0]))
 
 
 def settings_used(loader: PatternLoader, errors: ErrorStructure) -> dict[str, Any]:

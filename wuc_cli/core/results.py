@@ -51,8 +51,8 @@ class RdmSet:
     provenance : dict
         The command, versions, inputs, settings, notes and warnings.
 
-    The other attributes are internal: `errors` fixes each region's V, and `labelled` is False where
-    the file named no conditions.
+    The other attributes are internal: `errors` fixes each region's V, `labelled` is False where the
+    file named no conditions, and `layout` says where the regions lie, if that is known.
     """
 
     name: str
@@ -64,6 +64,7 @@ class RdmSet:
     provenance: dict[str, Any] = field(default_factory=dict)
     labelled: bool = True
     path: Path | None = None
+    layout: dict[str, Array] = field(default_factory=dict, repr=False)
 
     @property
     def origin(self) -> str:
@@ -115,14 +116,16 @@ def positions_of(wanted: Sequence[str], names: Sequence[str]) -> Array:
 def with_conditions(rdms: RdmSet, conditions: Sequence[str]) -> RdmSet:
     """The same RDMs over these conditions, NaN for those that they lack.
 
-    The further arrays with one value a region are kept, and `noise_sigma_k`. So is `pcm_moment`,
-    unless conditions are dropped: its sums cannot be taken apart.
+    The further arrays with one value a region are kept, with `noise_sigma_k` and `run_agreement`.
+    So is `pcm_moment`, unless conditions are dropped: its sums cannot be taken apart.
     """
     if tuple(conditions) == rdms.conditions:
         return rdms
     order = positions_of(conditions, rdms.conditions)
     reindexed = {errors: errors.reindex(order) for errors in dict.fromkeys(rdms.errors)}
     arrays = {key: values for key, values in rdms.arrays.items() if values.ndim == 1}
+    if "run_agreement" in rdms.arrays:
+        arrays["run_agreement"] = rdms.arrays["run_agreement"]
     known = np.outer(order >= 0, order >= 0)
     if "noise_sigma_k" in rdms.arrays:
         measured = rdms.arrays["noise_sigma_k"][:, order][:, :, order]

@@ -23,6 +23,7 @@ from wuc_cli.core.distances.crossnobis import (
 )
 from wuc_cli.core.distances.patterns import Patterns, VoxelNoise
 from wuc_cli.core.distances.prewhitening import Prewhitened, prewhiten, scale_by_variance
+from wuc_cli.core.distances.run_agreement import run_agreement
 from wuc_cli.core.distances.sigma_k_check import MOST_VOXELS, Misfit, evenly_scaled, sigma_k_misfit
 from wuc_cli.core.distances.standard_errors import RunSamples
 from wuc_cli.core.distances.trial_pairs import paired_trial_distances
@@ -114,6 +115,7 @@ def estimate_region(
         if samples:
             samples.add(checked, range(patterns.errors.n_runs))
     estimate.arrays["shrinkage"] = shrinkage
+    estimate.arrays["run_agreement"] = run_agreement(checked, patterns.errors.present)
     misfit = None if settings.sigma_k == "data" else sigma_k_misfit(checked, patterns.errors)
     # A Σ_K from the user's own file is not overruled.
     measured = misfit.sigma_k if misfit and settings.sigma_k in SIGMA_K_KEYWORDS else None

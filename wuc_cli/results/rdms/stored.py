@@ -18,11 +18,13 @@ from wuc_cli.formats.numpy_files import as_names
 from wuc_cli.formats.tables.reading import unique_names
 from wuc_cli.record import FORMAT_VERSION
 from wuc_cli.results.rdms.other_errors import check_described, other_error_arrays, with_other_errors
+from wuc_cli.results.rdms.region_layout import LAYOUT_PREFIX
 from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.settings import Estimator, Weighting
 
-# Each further array's shape after its first axis, the regions: K conditions, D pairs.
+# Each further array's shape after its first axis, the regions: K conditions, D pairs, M runs.
 ARRAY_SHAPES = {
+    "run_agreement": "M",
     **dict.fromkeys(("se", "z", "p"), "D"),
     "pattern_variances": "K",
     **dict.fromkeys(("pcm_moment", "signal_moment", "noise_sigma_k"), "KK"),
@@ -137,6 +139,7 @@ def rdms_from_stored(
             errors = tuple(stored_errors(arrays, each, size) for each in sigma_k)
         else:
             errors = (stored_errors(arrays, sigma_k, size),) * len(regions)
+        sizes["M"] = np.shape(arrays.get("run_agreement", [[]]))[-1]
         check_described(errors[0], provenance.get("settings", {}))
         if (np.array(arrays.get("pattern_variances", 1), float) <= 0).any():
             raise ValueError("pattern_variances must be above 0")
@@ -158,4 +161,5 @@ def rdms_from_stored(
                 if key in arrays
             },
             provenance=provenance,
+            layout={key: arrays[key] for key in arrays if key.startswith(LAYOUT_PREFIX)},
         )

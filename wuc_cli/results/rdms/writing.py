@@ -101,7 +101,7 @@ def stage_rdms(
     for path in paths:
         check_output(path, RDM_ENDINGS)
         if ending(path) == ".npz":
-            outputs.write_npz(path, stored_arrays(rdms), record)
+            outputs.write_npz(path, stored_arrays(rdms) | rdms.layout, record)
         elif ending(path) in HDF5_ENDINGS:
             outputs.write(path, _hdf5_bytes(rdms, record))
         else:
