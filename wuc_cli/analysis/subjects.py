@@ -13,13 +13,15 @@ from wuc_cli.core.results import RdmSet
 from wuc_cli.record import note
 
 
+def shared_region_name(name: str) -> str:
+    return re.sub(r"sub-[A-Za-z0-9]+[_./]?", "", name) or "region"
+
+
 def with_shared_regions(data: Data) -> Data:
     """The data with each subject's own mask, such as sub-01_vt, under the name that all share."""
 
     def shared(rdms: RdmSet) -> RdmSet:
-        names = tuple(
-            re.sub(r"sub-[A-Za-z0-9]+[_./]?", "", name) or "region" for name in rdms.regions
-        )
+        names = tuple(map(shared_region_name, rdms.regions))
         return replace(rdms, regions=names) if len(set(names)) == len(names) else rdms
 
     renamed = replace(data, subjects=[shared(rdms) for rdms in data.subjects])

@@ -4,6 +4,7 @@ from typing import Annotated
 from wuc_cli.cli import options as o
 from wuc_cli.cli.console import check_table_output, print_table
 from wuc_cli.cli.declaring import option
+from wuc_cli.cli.figure_options import Background, checked_backdrop
 from wuc_cli.errors import InputError
 from wuc_cli.record import note
 
@@ -58,9 +59,16 @@ def rdm(
         ),
     ] = None,
     report: o.Report = None,
+    background: Background = None,
 ) -> None:
     """Compute one subject's crossvalidated distances in each region."""
-    from wuc_cli.analysis.rdm import distance_covariance, open_source, rdms_of, read_regions
+    from wuc_cli.analysis.rdm import (
+        covered_channels,
+        distance_covariance,
+        open_source,
+        rdms_of,
+        read_regions,
+    )
     from wuc_cli.formats.outputs import Outputs, check_output
     from wuc_cli.formats.subject_paths import Owner
     from wuc_cli.formats.tables.writing import stage_table
@@ -84,6 +92,7 @@ def rdm(
         check_table_output(save_v)
         check_table_output(save_regions)
         page = o.report_path(report, output[0].with_suffix("") if output else None)
+        backdrop = checked_backdrop(background, page)
         if matrix:
             check_one_region(len(voxels), "--matrix")
         if save_v:
@@ -94,7 +103,8 @@ def rdm(
             if page:
                 from wuc_cli.report.pages.subject import rdm_report
 
-                outputs.write(page, rdm_report(rdms))
+                covered = covered_channels(loader) if rdms.layout else None
+                outputs.write(page, rdm_report(rdms, backdrop, covered))
             if save_v:
                 covariance = distance_covariance(rdms, full=full_covariance)
                 stage_covariance(outputs, rdms, covariance, save_v, full=full_covariance)

@@ -5,6 +5,7 @@ from wuc_cli import settings as s
 from wuc_cli.cli import options as o
 from wuc_cli.cli import surface_options as surfaces
 from wuc_cli.cli.declaring import option
+from wuc_cli.cli.figure_options import Background, checked_backdrop
 from wuc_cli.output_names import MEAN_DISTANCE, MEAN_DISTANCE_Z, N_VOXELS
 
 EXAMPLE = (
@@ -64,6 +65,7 @@ def searchlight(
         ),
     ] = None,
     report: o.Report = None,
+    background: Background = None,
 ) -> None:
     """Map how well models explain the sphere around every voxel, or a disc on the cortex.
 
@@ -83,6 +85,7 @@ def searchlight(
     shared = [path for path in model or () if not is_personal(path)]
     check_prefix(output, [*plain, *likely_score_maps(shared, layers)])
     page = o.report_path(report, output)
+    backdrop = checked_backdrop(background, page)
     spheres = None
     on_surface = surface or white or pial or cortex
     if on_surface or mask or centres or radius or voxels is not None or min_voxels != 1:
@@ -115,5 +118,5 @@ def searchlight(
         if page:
             from wuc_cli.report.pages.maps import searchlight_report
 
-            outputs.write(page, searchlight_report(maps))
+            outputs.write(page, searchlight_report(maps, backdrop))
         stage_maps(outputs, maps, output)

@@ -1,6 +1,7 @@
 """One HTML page that needs no network and no other file."""
 
 import base64
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,12 +10,23 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
+from wuc_cli.core.comparison.measures import MEASURES, column_name, method_title
 from wuc_cli.core.results import Table
+from wuc_cli.record import current_record
 from wuc_cli.report.figures.sheet import Sheet
 from wuc_cli.report.figures.style import figure_bytes
 from wuc_cli.report.pages.methods import Methods
 
 _MOST_ROWS = 400
+_WORDS = {
+    "rdm": "RDM",
+    "ci": "CI",
+    "sem": "SEM",
+    "se": "SE",
+    "fwe": "FWE",
+    "mm3": "(mm³)",
+    "mm2": "(mm²)",
+}
 _SCREEN_DPI, _PIXELS_PER_POINT = 170, 1.75  # type of 7 points is then shown 12 pixels high
 
 
@@ -44,14 +56,33 @@ class Page:
     check_pictures: list[Picture] = field(default_factory=list)
     earlier_warnings: Sequence[str] = ()
     heading: str = "Finding"  # only where a test was made
+    _n_said_before: int = field(default_factory=lambda: len(current_record().messages), init=False)
+
+    def _messages(self, key: str, level: int) -> list[str]:
+        """The result's notes or warnings, and those that drawing its figures has added."""
+        said_since = list(current_record().messages.items())[self._n_said_before :]
+        added = [text for text, own_level in said_since if own_level == level]
+        return list(dict.fromkeys([*self.provenance.get(key, ()), *added]))
 
     def html(self) -> str:
         environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-        environment.filters["cell"] = cell_text
+        environment.filters.update(cell=cell_text, heading=column_heading)
         template = environment.from_string(
             files(__package__).joinpath("page.html").read_text("utf-8")
         )
-        return template.render(page=self, record=self.provenance, most_rows=_MOST_ROWS)
+        return template.render(
+            page=self,
+            record=self.provenance,
+            most_rows=_MOST_ROWS,
+            notes=self._messages("notes", logging.INFO),
+            warnings=[*self._messages("warnings", logging.WARNING), *self.earlier_warnings],
+        )
+
+
+def column_heading(name: str) -> str:
+    """A column's name in words, as far as they are short enough for a table."""
+    titles = {column_name(method): method_title(method) for method in MEASURES}
+    return titles.get(name) or " ".join(_WORDS.get(word, word) for word in name.split("_"))
 
 
 def cell_text(value: Any) -> str:

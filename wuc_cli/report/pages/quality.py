@@ -4,13 +4,28 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wuc_cli.core.arrays import Array
 from wuc_cli.core.pairs import moment_to_distances
 from wuc_cli.core.results import RdmSet, Table
+from wuc_cli.report.figures.map_view import Backdrop
+from wuc_cli.report.pages.check_pictures import check_pictures
 from wuc_cli.report.pages.methods import sigma_k_origin
 from wuc_cli.report.pages.page import Page
 
+_RUN_COLUMNS = (
+    *("rdm", "runs", "degrees of freedom", "voxels dropped", "source of the condition covariance"),
+    "ratio of the pairs' largest variance to their smallest",
+)
 
-def add_rdm_checks(page: Page, subjects: Sequence[RdmSet]) -> None:
+
+def add_rdm_checks(
+    page: Page,
+    subjects: Sequence[RdmSet],
+    backdrop: Backdrop | None = None,
+    covered: Array | None = None,
+) -> None:
+    """`covered` are the channels with data, which stand for the brain where there is no anatomy."""
+    page.check_pictures += check_pictures(subjects, backdrop, covered)
     runs, regions, warnings = [], [], []
     for rdms in subjects:
         settings, errors = rdms.provenance.get("settings", {}), rdms.errors[0]
@@ -40,11 +55,8 @@ def add_rdm_checks(page: Page, subjects: Sequence[RdmSet]) -> None:
             if not any(text in said for said in page.provenance["warnings"])
         ]
     page.earlier_warnings = warnings
-    page.checks["Runs, dropped voxels and Σ_K"] = Table(
-        ("rdm", "runs", "dof", "voxels dropped", "Σ_K from", "noisiest pair's variance ÷ least"),
-        runs,
-    )
-    page.checks["Split-half reliability: the WUC between odd and even runs (needs 4 runs)"] = Table(
-        ("rdm", "region", "voxels", "reliability", "negative distances, %", "missing distances"),
+    page.checks["Runs and noise"] = Table(_RUN_COLUMNS, runs)
+    page.checks["Regions, and their reliability (which needs four runs)"] = Table(
+        ("rdm", "region", "voxels", "reliability", "negative distances (%)", "missing distances"),
         regions,
     )

@@ -17,6 +17,7 @@ from wuc_cli.core.inference.subject_means import adjusted, known_mean
 from wuc_cli.core.results import RdmSet, Table, region_in_words
 from wuc_cli.errors import counted, in_words
 from wuc_cli.report.figures.heat_maps import RdmLook
+from wuc_cli.report.figures.map_view import Backdrop
 from wuc_cli.report.figures.models import models_panel, scores_title
 from wuc_cli.report.figures.overviews import LEAST_OVERVIEW_WIDTH, profile_panel, scores_overview
 from wuc_cli.report.figures.rdms import FEW_CONDITIONS, add_rdm, distance_name, region_title
@@ -35,7 +36,7 @@ def rdm_picture(distances: Array, names: Sequence[str], title: str, distance: st
     apart = len(names) > FEW_CONDITIONS
     return Picture.of(
         add_rdm(Sheet(), distances, names, title, RdmLook(distance), apart),
-        f"{title}. The heat map gives the {distance} between each two conditions. The "
+        f"The heat map gives the {distance} between each two conditions ({title}). The "
         "multidimensional scaling puts conditions with similar patterns close together.",
     )
 
@@ -65,7 +66,7 @@ def more_regions(n_regions: int, chosen: str) -> list[str]:
     return [shown] if n_regions > MOST_REGIONS else []
 
 
-def rdm_report(rdms: RdmSet) -> str:
+def rdm_report(rdms: RdmSet, backdrop: Backdrop | None = None, covered: Array | None = None) -> str:
     methods = Methods().distances([rdms.provenance["settings"]])
     page = Page(f"Distances of {rdms.name}", rdms.provenance, methods)
     means = known_mean(rdms.distances, axis=1)
@@ -95,7 +96,7 @@ def rdm_report(rdms: RdmSet) -> str:
         corrected = f" They are corrected by Holm's method for {len(p):,} regions." * (len(p) > 1)
         page.findings.append(f"The p values are one-sided, and hold for this subject.{corrected}")
     page.tables["Regions"] = region_table(rdms)
-    add_rdm_checks(page, [rdms])
+    add_rdm_checks(page, [rdms], backdrop, covered)
     return page.html()
 
 
