@@ -85,7 +85,7 @@ def test_commands_rerun_over_their_own_files_and_keep_all_others(wuc, inputs, na
 
 def once(name):
     """The report function of this name, drawing its page on the first call only."""
-    module, function = name.split(".")
+    module, function = name.rsplit(".", 1)
     draw, pages = getattr(import_module(f"wuc_cli.report.{module}"), function), []
 
     def report(result):
