@@ -76,7 +76,8 @@ class RunChecks:
         refuse_twins(self._twins, "Their residuals correlate", self._unbiased)
         if self._is_settled or not len(columns):
             return
-        chosen = sample_of(len(columns), max(len(run.values) for run in betas))
+        n_rows = max(errors.n_conditions, *(len(run.values) for run in betas))
+        chosen = sample_of(len(columns), n_rows)
         sample = BetaSample(betas, columns[chosen], [variance[chosen] for variance in variances])
         if self._cleared and has_close_betas(sample):  # as twins have that start a volume apart
             self._compare_residuals(glance_first=False)
