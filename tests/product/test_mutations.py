@@ -79,6 +79,27 @@ def prepare(family, wuc):
             ),
             "model f.csv --features": "f.csv",
         }
+    if family == "designs":
+        import h5py
+
+        for name in ("trials.*", "correlation.*", "spheres.npz", "model.tsv"):
+            for path in (ROOT / "tests/fixtures/format-2").glob(name):
+                Path(path.name).write_bytes(path.read_bytes())
+        layers = dict(zip("ab", np.random.default_rng(0).random((2, 3, 2, 2)), strict=True))
+        np.savez("net.npz", **layers, conditions=[*"xyz"])
+        with h5py.File("net.h5", "w") as root:
+            root.update(layers | {"conditions": np.array([*"xyz"], "S")})
+        write_rows("net/conditions.txt", "xyz")
+        np.save("net/a.npy", layers["a"])
+        return {
+            "compare trials.npz trials.tsv -m model.tsv --permutations 9": "trials.npz trials.json",
+            "compare correlation.tsv -m model.tsv --permutations 9": "correlation.json",
+            "compare correlation.tsv -m model.tsv --method bures neg-riem-dist": "correlation.tsv",
+            "searchlight spheres.npz -m model.tsv -o y": "spheres.npz",
+            "model net.npz --features": "net.npz",
+            "model net.h5 --features --distance cosine": "net.h5",
+            "model net --features --distance correlation": "net/*",
+        }
     if family == "images":
         rng = np.random.default_rng(0)
         wuc(f"inspect {study.arguments} -o betas.tsv")
@@ -149,7 +170,7 @@ def run_family(family, count):
     assert outcomes == {0, 2}, outcomes
 
 
-@pytest.mark.parametrize("family", ["rdms", "images", "glm", "packages"])
+@pytest.mark.parametrize("family", ["rdms", "designs", "images", "glm", "packages"])
 def test_damaged_files_give_a_result_or_a_refusal(family):
     command = [sys.executable, "-m", __name__, family, os.environ.get("WUC_MUTATIONS", "25")]
     done = subprocess.run(

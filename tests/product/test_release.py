@@ -14,6 +14,7 @@ from tests.conftest import ROOT, numbers, read_tsv
 from tests.support.studies import load
 
 FORMAT_1 = ROOT / "tests/fixtures/format-1"
+FORMAT_2 = ROOT / "tests/fixtures/format-2"
 MODEL = ["--model", FORMAT_1 / "model.tsv"]
 
 
@@ -54,6 +55,21 @@ def test_format_1_first_level_and_spheres(wuc):
     wuc("searchlight", FORMAT_1 / "spheres.npz", MODEL, "-o x")
     assert_allclose(
         load("x_model-model_stat-wuc_statmap.nii.gz"), load(FORMAT_1 / "map.nii.gz"), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("ending", ["npz", "tsv", "h5"])
+@pytest.mark.parametrize(("kind", "method"), [("trials", "wuc"), ("correlation", "spearman")])
+def test_format_2_rdms(wuc, kind, method, ending):
+    found = wuc("compare", FORMAT_2 / f"{kind}.{ending}", "--model", FORMAT_2 / "model.tsv")
+    stored = read_tsv(FORMAT_2 / f"{kind}-scores.tsv")
+    assert_allclose(found.numbers(method), numbers(stored, method))
+
+
+def test_format_2_spheres(wuc):
+    wuc("searchlight", FORMAT_2 / "spheres.npz", "--model", FORMAT_2 / "model.tsv", "-o x")
+    assert_allclose(
+        load("x_model-model_stat-wuc_statmap.nii.gz"), load(FORMAT_2 / "map.nii.gz"), atol=1e-5
     )
 
 
