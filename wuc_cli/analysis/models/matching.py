@@ -1,5 +1,6 @@
 """Reading models, and matching them to the data's conditions by name."""
 
+import re
 import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -29,6 +30,9 @@ from wuc_cli.sources.options import select_names
 
 RdmInputs = Paths | RdmSet | Sequence[RdmSet | PathLike]
 """Files of RDMs, or `RdmSet`s that are already in memory."""
+
+# How the MATLAB RSA toolbox names a subject's RDM.
+TOOLBOX_NAME = re.compile(r"(?P<region>[^|]+) \| (?P<subject>[\w-]+) \| Session: (?P<session>\d+)")
 
 
 @dataclass(frozen=True)
@@ -104,6 +108,8 @@ def owner_of(rdms: RdmSet) -> Owner:
     """By the sub- entity of the file's name or folder, or else by the record of its making."""
     recorded = rdms.provenance.get("settings", {}).get("subject")
     label = subject_of((rdms.path or Path()) / rdms.name)
+    if named := TOOLBOX_NAME.fullmatch(rdms.name):
+        label = named["subject"]
     label = label or (str(recorded) if recorded else subject_of(_subject_path(rdms)))
     return Owner(label, rdms.origin)
 

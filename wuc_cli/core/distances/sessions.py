@@ -16,7 +16,10 @@ def _run_pairs(errors: Sequence[ErrorStructure]) -> Array:
 
 
 def pooled_distances(distances: Array, errors: Sequence[ErrorStructure]) -> Array:
-    """(D,) Σ nₛdₛ / Σ nₛ of (sessions, D) distances, with nₛ the pairs of runs of the rarer condition."""
+    """(D,) Σ nₛdₛ / Σ nₛ of (sessions, D) distances.
+
+    nₛ counts the session's pairs of runs that hold the rarer of the two conditions.
+    """
     counts = _run_pairs(errors)
     first, second = pair_indices(counts.shape[1])
     weights = np.minimum(counts[:, first], counts[:, second]) * ~np.isnan(distances)

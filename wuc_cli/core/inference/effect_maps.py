@@ -3,7 +3,7 @@
 As in Freedman and Lane's scheme, the covariates are fitted first, and the whole model is fitted to
 each rearrangement of their residuals e. These are flipped in sign (the wild bootstrap), because
 swapping subjects would mix the variances of the groups. The statistic is the t of `effects`.
-That first fit weights subjects by their precision over the whole map, since a plain fit would spread
+That first fit weights subjects by their precision over the whole map, as a plain fit would spread
 a noisy subject's error over the others' residuals. Each residual is divided by √(1 − its leverage).
 
 With U the design's basis, W = diag(w) and s a flip, no residuals need to be formed:
