@@ -1,6 +1,7 @@
 """The names of all files that wuc names itself. Scripts rely on them, so none may change."""
 
 import re
+from itertools import compress
 from pathlib import Path
 
 from wuc_cli.settings import PathLike
@@ -10,11 +11,11 @@ REPORT, CLUSTERS = "report.html", "clusters.tsv"  # in a folder, or after a pref
 # Maps, by the middle of their file names.
 MEAN_DISTANCE, MEAN_DISTANCE_Z, N_VOXELS = "stat-meandistance", "stat-meandistancez", "stat-nvoxels"
 GROUP_MAPS = ("stat-mean", "stat-t", "stat-p", "stat-pfdr", "stat-pfwe", "stat-coverage")
-TFCE_MAP = "stat-tfce"
+TFCE_MAP, EFFECT_MAP = "stat-tfce", "stat-effect"
 
 # The folder of `wuc group`.
 GROUP_TABLES = ("subjects", "pairs", "models")
-GROUP_FILES = (*(f"{name}{end}" for name in GROUP_TABLES for end in (".json", ".tsv")), REPORT)
+OPTIONAL_GROUP_TABLES = ("effects", "regions")
 
 # A folder that is a SOURCE, and the study of `wuc simulate` around such folders.
 BETAS_TABLE, BETAS_RECORD = "betas.tsv", "betas.json"
@@ -22,6 +23,11 @@ TRUTH, ATLAS_LABELS = "truth.tsv", "atlas.tsv"
 
 # What `wuc bids` writes after a subject's prefix.
 BIDS_GLM, BIDS_RDM, BIDS_SCORES = "glm", "rdm.npz", "scores.tsv"
+
+
+def group_files(effects: bool = False, regions: bool = False) -> list[str]:
+    tables = (*GROUP_TABLES, *compress(OPTIONAL_GROUP_TABLES, (effects, regions)))
+    return [*(f"{name}{end}" for name in tables for end in (".json", ".tsv")), REPORT]
 
 
 def after_prefix(prefix: PathLike, name: str) -> Path:

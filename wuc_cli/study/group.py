@@ -11,10 +11,10 @@ from wuc_cli.formats.text import read_json
 from wuc_cli.output_names import (
     BIDS_RDM,
     CLUSTERS,
-    GROUP_FILES,
     GROUP_MAPS,
     REPORT,
     after_prefix,
+    group_files,
     map_path,
     record_path,
     score_map_name,
@@ -37,7 +37,7 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
         from wuc_cli.analysis.group.regions import compare_group
         from wuc_cli.report.pages.group import write_group
 
-        check_folder(folder, GROUP_FILES)
+        check_folder(folder, group_files())
         write_group(
             compare_group(rdms, recipe.models, recipe.group, square_model=recipe.square_model),
             folder,

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from wuc_cli.analysis.models.matching import Data, Models
-from wuc_cli.analysis.subjects import region_rdms
+from wuc_cli.analysis.group.sample import Sample
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.fitting import FitSettings
 from wuc_cli.core.comparison.measures import MEASURES
 from wuc_cli.core.inference.contrasts import Contrasts, estimate_contrasts
-from wuc_cli.core.inference.panel import EQUAL, LOWER_CEILING, Panel, interned
+from wuc_cli.core.inference.panel import EQUAL, LOWER_CEILING
 from wuc_cli.core.inference.subject_means import Estimates, adjusted, known_mean
-from wuc_cli.core.pairs import count_pairs
 from wuc_cli.errors import listing
 from wuc_cli.record import warn
 from wuc_cli.settings import GroupSettings
@@ -33,52 +31,41 @@ PAIR_COLUMNS = (
     *("df", "ci_lower", "ci_upper"),
 )
 MODEL_TESTS = ("p", "p_partial", "p_vs_equal", "p_vs_ceiling")
+PARTIAL_SPREAD = ("t_partial", "df_partial", "ci_partial_lower", "ci_partial_upper")
+# With --minus, a score may fall as well as rise.
+CHANGE_TESTS = ("p_two_sided", "p_partial_two_sided")
+CHANGE_COLUMNS = (
+    *(p + end for p in CHANGE_TESTS for end in ("", "_adjusted")),
+    "t_partial",
+    "df_partial",
+)
 Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class RegionRows:
+    """`scores` is (members, 2, models): by the chosen method, and by the partial WUC."""
+
     models: list[Row]
     pairs: list[Row]
     subjects: list[tuple[str, str, str, float, float]]
     degenerate: int = 0
+    members: Sequence[int] = ()
+    scores: Array | None = None
 
 
 def region_rows(
-    data: Data,
-    region: str,
-    fixed: Models,
-    parts: Models,
-    controls: Models,
-    settings: GroupSettings,
-    fit: FitSettings,
+    sample: Sample, region: str, settings: GroupSettings, fit: FitSettings
 ) -> RegionRows:
-    names = [*fixed.names, *[FITTED] * bool(parts.names)]
-    pairs = list(combinations(range(len(names)), 2))
-    found = list(region_rdms(data, region))
-    model_rows: list[Row] = [{"region": region, "model": name, "n": len(found)} for name in names]
+    names = [*sample.models.names, *[FITTED] * bool(sample.components.names)]
+    pairs, members = list(combinations(range(len(names)), 2)), sample.members(region)
+    model_rows: list[Row] = [{"region": region, "model": name, "n": len(members)} for name in names]
     pair_rows: list[Row] = [
         {"region": region, "model_a": names[a], "model_b": names[b]} for a, b in pairs
     ]
-    if len(found) < 2:
+    if len(members) < 2:
         return RegionRows(model_rows, pair_rows, [])
-    members, distances, errors = zip(*found, strict=True)
-    n_pairs = count_pairs(len(data.conditions))
-
-    def stacked(models: Models) -> Array:
-        if models.by_subject:
-            return np.array([models.by_subject[member].distances for member in members])
-        return models.distances.reshape(-1, n_pairs)
-
-    panel = Panel(
-        np.array(distances),
-        interned(errors),
-        stacked(fixed),
-        stacked(parts),
-        MEASURES[settings.method],
-        fit,
-        stacked(controls),
-    )
+    panel = sample.panel(region, members, MEASURES[settings.method], fit)
     everyone = np.ones((1, len(members)))
     scores = panel.scores(everyone)[0]
     tests = [
@@ -94,6 +81,10 @@ def region_rows(
     intervals = estimates.intervals(settings.alpha).tolist()
     for row, first in zip(model_rows, range(0, len(tests), 4), strict=True):
         row |= ceilings | _model_tests(estimates, first) | _spread(estimates, first, intervals)
+        if sample.is_paired:
+            row |= zip(CHANGE_TESTS, estimates.two_sided[first : first + 2].tolist(), strict=True)
+            partial = _spread(estimates, first + 1, intervals)
+            row["t_partial"], row["df_partial"] = partial["t"], partial["df"]
         row["ci_partial_lower"], row["ci_partial_upper"] = intervals[first + 1]
     for index, row in enumerate(pair_rows, len(tests)):
         row |= {"difference": float(estimates.mean[index]), "p": float(estimates.two_sided[index])}
@@ -101,14 +92,15 @@ def region_rows(
     for row, undefined in zip(model_rows, np.isnan(scores).T, strict=False):
         row["n"] = int((~undefined).sum())
         if 0 < row["n"] < len(members):
-            lost = (data.subjects[members[index]].name for index in np.flatnonzero(undefined))
+            lost = (sample.people[members[index]].name for index in np.flatnonzero(undefined))
             warn(f"{listing(lost)}: has an undefined score in {region}, and is left out of it.")
+    both = scores[:, :EQUAL].reshape(len(members), 2, len(names))
     subjects = [
-        (data.subjects[member].name, region, name, own[column], own[panel.partial_column(column)])
-        for member, own in zip(members, scores.tolist(), strict=True)
-        for column, name in enumerate(names)
+        (sample.people[member].name, region, name, score, partial)
+        for member, (main, partials) in zip(members, both.tolist(), strict=True)
+        for name, score, partial in zip(names, main, partials, strict=True)
     ]
-    return RegionRows(model_rows, pair_rows, subjects, int(degenerate.max()))
+    return RegionRows(model_rows, pair_rows, subjects, int(degenerate.max()), members, both)
 
 
 def _model_tests(estimates: Estimates, first: int) -> Row:
@@ -130,9 +122,22 @@ def _model_tests(estimates: Estimates, first: int) -> Row:
 def _spread(estimates: Estimates, index: int, intervals: list[list[float]]) -> Row:
     return {
         "t": float(estimates.t[index]),
-        "df": int(estimates.dof[index]),
+        "df": estimates.dof[index].item(),
         "ci_lower": intervals[index][0],
         "ci_upper": intervals[index][1],
+    }
+
+
+def two_sided_tests(estimates: Estimates, main: int, partial: int, name: str, alpha: float) -> Row:
+    """The columns of a difference called `name`, by the chosen method and by the partial WUC."""
+    intervals = estimates.intervals(alpha).tolist()
+    return {
+        name: float(estimates.mean[main]),
+        "p": float(estimates.two_sided[main]),
+        **_spread(estimates, main, intervals),
+        f"{name}_partial": float(estimates.mean[partial]),
+        "p_partial": float(estimates.two_sided[partial]),
+        **dict(zip(PARTIAL_SPREAD, _spread(estimates, partial, intervals).values(), strict=True)),
     }
 
 

@@ -1,11 +1,12 @@
 from pathlib import Path
 from typing import Annotated
 
+from wuc_cli.cli import group_options as g
 from wuc_cli.cli import options as o
 from wuc_cli.cli.console import check_table_output, deliver
 from wuc_cli.cli.declaring import option
-from wuc_cli.output_names import GROUP_FILES, REPORT
-from wuc_cli.record import logger
+from wuc_cli.output_names import REPORT, group_files
+from wuc_cli.record import logger, note
 
 EXAMPLE = "wuc group sub-*.npz --model models/*.tsv -o group"
 
@@ -27,12 +28,26 @@ def group(
     allow_negative: o.AllowNegative = False,
     square_model: o.SquareModel = False,
     select: o.SelectShared = None,
+    participants: g.Participants = None,
+    effect: g.Effect = None,
+    covariates: g.Covariates = None,
+    minus: Annotated[
+        o.Files,
+        option(
+            g.DESIGN,
+            "Test each subject's scores less those of these RDMs, as for after less before.",
+            metavar="RDM...",
+        ),
+    ] = None,
+    pool_sessions: g.PoolSessions = False,
+    compare_regions: g.CompareRegions = None,
     output: Annotated[
         Path | None,
         option(
             o.OUTPUT,
-            "The folder for the tables and the report, or a .tsv, .csv or .npz file for the "
-            "models' table alone. By default, that table is printed.",
+            "The folder for the tables and the report, or a .tsv, .csv or .npz file for one table: "
+            "that of --effect, of --compare-regions, or else of the models. By default, that table "
+            "is printed.",
             "--output",
             "-o",
             metavar="FILE|DIR",
@@ -55,7 +70,7 @@ def group(
         from wuc_cli.report.pages.group import write_group
         from wuc_cli.report.pages.group_findings import group_findings
 
-        check_folder(folder, GROUP_FILES)
+        check_folder(folder, group_files(bool(effect), bool(compare_regions)))
     else:
         check_table_output(output)
     result = compare_group(
@@ -68,9 +83,18 @@ def group(
         allow_negative=allow_negative,
         square_model=square_model,
         select=select or (),
+        minus=minus or (),
+        pool_sessions=pool_sessions,
+        participants=participants,
+        effect=effect,
+        covariates=covariates or (),
+        compare_regions=compare_regions or (),
     )
     if not folder:
-        deliver(result.models, output)
+        if result.effects or result.regions:
+            shown = "effects" if result.effects else "regions"
+            note(f"This is the table of {shown}. For all tables and a report, give -o a folder.")
+        deliver(result.effects or result.regions or result.models, output)
         return
     write_group(result, folder)
     for finding in (*group_findings(result), f"The report is {folder / REPORT}"):
