@@ -46,7 +46,7 @@ def described_maps(path: Path, otherwise: str) -> str:
 
 def meaning_of_maps(paths: list[Path], minus: list[Path]) -> str | None:
     """What it means if the maps are above 0, or exceed the others. Warns where that is unclear."""
-    records = {str(path): _record_of(path) for path in (*paths, *minus)}
+    records = {str(path): record_of(path) for path in (*paths, *minus)}
     repeat_caveats(records)
     stat, model = (entities(paths[0]).get(key) for key in ("stat", "model"))
     made_with = [s for record in records.values() if isinstance(s := record.get("settings"), dict)]
@@ -98,7 +98,7 @@ def _meaning_for_correlations(
     return "the distances correlate with the model" + f" more than with {rival}" * bool(minus)
 
 
-def _record_of(path: Path) -> dict[str, Any]:
+def record_of(path: Path) -> dict[str, Any]:
     """The searchlight's record that lies beside a map, if there is one."""
     record = record_path(prefix_of_map(path))
     with suppress(InputError):

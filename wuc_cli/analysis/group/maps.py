@@ -1,28 +1,39 @@
-"""`wuc group-maps`: where a group's maps are above 0."""
+"""`wuc group-maps`: where a group's maps are above 0, or depend on an effect."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.analysis.group.map_effects import effect_tests, map_confounds
 from wuc_cli.analysis.group.map_meaning import described_maps, meaning_of_maps
+from wuc_cli.analysis.group.participants import Effect, check_effect_options, read_effect
+from wuc_cli.analysis.group.people import participant_labels
+from wuc_cli.analysis.group.subject_maps import (
+    controls_of_maps,
+    measurement,
+    people_of_maps,
+    read_maps,
+)
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference.adjacency import Adjacency
+from wuc_cli.core.inference.effect_maps import estimable_voxels
 from wuc_cli.core.inference.flipped_maps import flip_test
 from wuc_cli.core.inference.subject_means import adjusted, known_mean, sign_flips
 from wuc_cli.core.results import Table
-from wuc_cli.errors import InputError, counted, listing
+from wuc_cli.errors import InputError, counted, in_words
 from wuc_cli.formats.images.pairing import join_hemispheres
-from wuc_cli.formats.images.reading import open_image, read_single_volume
-from wuc_cli.formats.paths import entities, expand, refuse_repeats, subject_of
+from wuc_cli.formats.paths import expand, stem
 from wuc_cli.job import job
 from wuc_cli.loading.meshes import on_surface
-from wuc_cli.loading.regions import read_mask
+from wuc_cli.output_names import EFFECT_MAP
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance, warn
 from wuc_cli.results.maps import Maps
 from wuc_cli.settings import MAX_RESAMPLES, PathLike, Paths, check_range, check_seed
 from wuc_cli.spaces.space import Space
+
+_WIDEST_KERNEL = 50  # millimetres
 
 
 def compare_group_maps(
@@ -38,6 +49,11 @@ def compare_group_maps(
     threads: int | None = None,
     surface: Paths = (),
     vertex_areas: Paths = (),
+    participants: PathLike | None = None,
+    effect: str | None = None,
+    covariates: Sequence[str] = (),
+    pool_sessions: bool = False,
+    smooth: float = 0.0,
 ) -> Maps:
     """Test where the subjects' maps, less their `minus` maps, are above 0, by flipping signs.
 
@@ -45,18 +61,34 @@ def compare_group_maps(
     With `tfce` there is also `stat-tfce`, and `stat-pfwe` comes from it, not from the maximum t.
     Maps on the surface need `surface`, the mesh of each hemisphere, and may have files of
     `vertex_areas` in mm², which replace the meshes' own.
+
+    `pool_sessions` averages each subject's maps, and `smooth` is the full width at half maximum, in
+    millimetres, of a Gaussian that smooths them. `effect` and `covariates` are columns of the table
+    `participants`. The test is then of that effect, two-sided, and `stat-effect` has its estimate.
     """
     with job(threads):
         check_range("--permutations", permutations, 2, MAX_RESAMPLES)
         check_range("--alpha", alpha, 1e-9, 0.5)
         check_seed(seed)
-        paths = join_hemispheres(expand(maps))
-        others = _paired(paths, join_hemispheres(expand(minus)))
-        meaning = meaning_of_maps(paths, others)
-        least = len(paths) if min_subjects is None else min_subjects
-        check_range("--min-subjects", least, 2, len(paths))
-        space, voxels, values = _read_maps(paths, others, mask)
+        check_range("--smooth", smooth, 0, _WIDEST_KERNEL)
+        check_effect_options(participants, effect, covariates)
+        paths, others = join_hemispheres(expand(maps)), join_hemispheres(expand(minus))
+        people, subtracted = people_of_maps(paths, others, pool_sessions)
+        tested_effect, names = None, [stem(files[0]) for files in people]
+        if participants and effect:
+            names = participant_labels([measurement(files[0]) for files in people], names)
+            tested_effect = read_effect(participants, effect, covariates, names)
+        confounds = map_confounds(people, subtracted, tested_effect) if tested_effect else []
+        meaning = None if tested_effect else meaning_of_maps(paths, others)
+        controls = controls_of_maps([*paths, *others])
+        if meaning and controls and meaning != "the conditions differ":
+            meaning += f", after controlling for {in_words(controls)},"
+        least = len(people) if min_subjects is None else min_subjects
+        check_range("--min-subjects", least, 2, len(people))
+        space, voxels, values = read_maps(people, subtracted, mask)
         space = on_surface(space, surface, vertex_areas)
+        if smooth:
+            values = space.smoothed(values, voxels, smooth)
         word = space.channel_word
         coverage = (~np.isnan(values)).sum(0)
         tested = coverage >= least
@@ -70,8 +102,10 @@ def compare_group_maps(
                 f"{counted(int((~tested).sum()), word)} with values in fewer than {least} maps "
                 "are not tested; see the coverage map and --min-subjects."
             )
-        flips = sign_flips(len(paths), permutations, seed)
-        exhaustive = len(flips) == 2 ** len(paths)
+        if tested_effect:
+            tested = _estimable(values, tested, tested_effect, word)
+        flips = sign_flips(len(people), permutations, seed)
+        exhaustive = len(flips) == 2 ** len(people)
         smallest_p = 1 / min(len(flips), 2 ** int(coverage.max()))
         note(
             f"{'All' if exhaustive else 'A sample of'} {len(flips):,} sign flips "
@@ -87,14 +121,18 @@ def compare_group_maps(
         if smallest_p > alpha:
             more = "subjects" if exhaustive else "--permutations"
             warn(f"With {len(flips)} sign flips, no p can reach {alpha:g}. It takes more {more}.")
-        found = voxel_tests(values[:, tested], adjacency, flips, tfce)
-        if found["stat-p"].min() * len(flips) < 1.5 and found["stat-pfdr"].min() > alpha:
+        tests = (
+            effect_tests(values[:, tested], tested_effect.design, adjacency, flips, tfce)
+            if tested_effect
+            else voxel_tests(values[:, tested], adjacency, flips, tfce)
+        )
+        if tests["stat-p"].min() * len(flips) < 1.5 and tests["stat-pfdr"].min() > alpha:
             note(f"No p can lie under 1/{len(flips)}, which is why no {word} passes the FDR.")
-        results = {name: np.full(len(voxels), np.nan) for name in found}
-        for name, own in found.items():
-            results[name][tested] = own
-        used = {
-            "n_subjects": len(paths),
+        results = {name: np.full(len(voxels), np.nan) for name in tests}
+        for name, statistic in tests.items():
+            results[name][tested] = statistic
+        settings = {
+            "n_subjects": len(people),
             "maps": described_maps(paths[0], "the maps"),
             "minus": described_maps(others[0], "the second maps") if others else None,
             "paired": bool(others),
@@ -107,74 +145,34 @@ def compare_group_maps(
             "seed": seed,
             "smallest_p": smallest_p,
             "meaning": meaning,
+            "effect": tested_effect.settings(names) if tested_effect else None,
+            "claim": tested_effect
+            and f"{described_maps(paths[0], 'the maps')}{', less the second maps,' * bool(others)} "
+            f"depend on {tested_effect.name}: {tested_effect.contrast}",
+            "confounds": confounds,
+            "controls": controls,
+            "pooled_maps": len(paths) + len(others) > len(people) + len(subtracted),
+            "smooth": smooth,
             "channel": word,
             "extents": [family.extent_column for family in adjacency.families],
         }
-        record = provenance("group-maps", used)
+        record = provenance("group-maps", settings)
         clusters = replace(_clusters(space, voxels, results, alpha), provenance=record)
         return Maps(space, voxels, {**results, "stat-coverage": coverage}, record, clusters)
 
 
-def _paired(paths: list[Path], others: list[Path]) -> list[Path]:
-    """The maps to subtract, in the order of `paths`."""
-    if len(paths) < 2:
+def _estimable(values: Array, covered: Array, effect: Effect, word: str) -> Array:
+    """Those of the `covered` channels whose subjects suffice to test the effect."""
+    estimable = covered.copy()
+    estimable[covered] = estimable_voxels(values[:, covered], effect.design)
+    if not estimable.any():
         raise InputError(
-            f"{listing(paths)}: is one subject's map, but a group test needs at least two "
-            "subjects. Give one map a subject."
+            f"No {word} is covered by enough subjects to test {effect.name}. Check that the maps "
+            "overlap, in both groups if there are two."
         )
-    refuse_repeats([*paths, *others], "a map")
-    for files, key in ((paths, "model"), (others, "model"), (paths + others, "stat")):
-        if len(kinds := {entities(path).get(key) for path in files} - {None}) > 1:
-            raise InputError(
-                f"{files[0]}: the maps mix the {key}s {listing(sorted(map(str, kinds)))}. "
-                "Give one map a subject, all of one model and statistic."
-            )
-    subjects, theirs = [subject_of(path) for path in paths], [subject_of(path) for path in others]
-    if None not in subjects and len(set(subjects)) < len(subjects):
-        warn("Some subjects have several maps, but each map counts as a subject of its own.")
-    if not others:
-        return others
-    named = None not in subjects + theirs and len(set(subjects)) == len(subjects)
-    if len(others) != len(paths) or (named and set(subjects) != set(theirs)):
-        raise InputError(
-            f"--minus has {counted(len(others), 'map')} ({listing(others, 3)}), which do not pair "
-            f"with the {len(paths)} others ({listing(paths, 3)}). Give one of each a subject."
-        )
-    if not named:
-        note("The maps are paired by position, since sub- entities do not name them all.")
-    return [others[theirs.index(subject)] for subject in subjects] if named else others
-
-
-def _read_maps(
-    paths: list[Path], others: list[Path], mask: PathLike | None
-) -> tuple[Space, Array, Array]:
-    """The grid, the voxels that any map covers, and (subjects, voxels) values with NaN."""
-    space = open_image(paths[0]).space
-    cure = "Put all subjects in one standard space, on one grid."
-    for path in (*paths, *others):
-        space.check_holds(open_image(path).space, path, paths[0], cure)
-    inside = read_mask(Path(mask), space) if mask else np.arange(space.size)
-
-    def read(path: Path) -> Array:
-        own, values = read_single_volume(path, "a subject's map")
-        if not np.isnan(values).any() and not values.all():
-            note("Maps without NaN are taken to be padded with 0, so exact zeros are missing.")
-            values[values == 0] = np.nan
-        values = values[space.channels_in(own, inside)].astype(float)
-        return np.where(np.isfinite(values), values, np.nan)
-
-    subjects = []
-    for index, path in enumerate(paths):
-        values = read(path) - read(others[index]) if others else read(path)
-        known = np.flatnonzero(~np.isnan(values))
-        if not len(known):
-            raise InputError(f"{path}: has no value to test. Check the map and any --mask.")
-        subjects.append((known, values[known]))
-    covered = np.flatnonzero(np.bincount(np.concatenate([known for known, _ in subjects])))
-    table = np.full((len(paths), len(covered)), np.nan)
-    for row, (known, values) in zip(table, subjects, strict=True):
-        row[np.searchsorted(covered, known)] = values
-    return space, inside[covered], table
+    if lost := int(covered.sum() - estimable.sum()):
+        note(f"In {counted(lost, word)}, too few subjects have a value to test {effect.name}.")
+    return estimable
 
 
 def voxel_tests(values: Array, adjacency: Adjacency, flips: Array, tfce: bool) -> dict[str, Array]:
@@ -202,13 +200,21 @@ def _clusters(space: Space, voxels: Array, results: dict[str, Array], alpha: flo
         np.flatnonzero(results["stat-pfwe"] <= alpha + 1e-12),
         space.adjacency(voxels),
     )
-    significant = significant[np.argsort(-results["stat-t"][significant], kind="stable")]
-    labels = adjacency.clusters(significant) if len(significant) else significant
+    t = results["stat-t"]
+    significant = significant[np.argsort(-np.abs(t[significant]), kind="stable")]
+    # An effect has two signs, and no cluster holds both.
+    labels = np.zeros(len(significant), int)
+    for number, side in enumerate((t[significant] > 0, t[significant] <= 0)):
+        if side.any():
+            labels[side] = 2 * adjacency.clusters(significant[side]) + number
+    labels = np.unique(labels, return_inverse=True)[1]
+    peaks = {"peak_t": "stat-t", "peak_mean": "stat-mean", "p_fwe": "stat-pfwe"}
+    peaks |= {"peak_effect": EFFECT_MAP} if EFFECT_MAP in results else {}
     _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
     extents, rows = np.bincount(labels, adjacency.extents[significant]), []
     for number, cluster in enumerate(np.lexsort((firsts, -sizes)), 1):
         peak = significant[firsts[cluster]]
-        at_peak = [float(results[f"stat-{name}"][peak]) for name in ("t", "mean", "pfwe")]
+        at_peak = [float(results[name][peak]) for name in peaks.values()]
         extent = round(float(extents[cluster]), 3)
         by_unit = [extent if family.members[peak] else None for family in adjacency.families]
         rows.append(
@@ -221,4 +227,4 @@ def _clusters(space: Space, voxels: Array, results: dict[str, Array], alpha: flo
             )
         )
     where = (*(family.extent_column for family in adjacency.families), *space.place_of(voxels[0]))
-    return Table(("cluster", "n_voxels", *where, "peak_t", "peak_mean", "p_fwe"), rows)
+    return Table(("cluster", "n_voxels", *where, *peaks), rows)

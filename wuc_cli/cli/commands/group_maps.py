@@ -1,10 +1,11 @@
 from pathlib import Path
 from typing import Annotated
 
+from wuc_cli.cli import group_options as g
 from wuc_cli.cli import options as o
 from wuc_cli.cli import surface_options as surfaces
 from wuc_cli.cli.declaring import argument, option
-from wuc_cli.output_names import CLUSTERS, GROUP_MAPS, REPORT, TFCE_MAP, after_prefix
+from wuc_cli.output_names import CLUSTERS, EFFECT_MAP, GROUP_MAPS, REPORT, TFCE_MAP, after_prefix
 from wuc_cli.record import logger
 
 EXAMPLE = "wuc group-maps maps/sub-*_model-faces_stat-z_statmap.nii.gz -o group/faces"
@@ -36,15 +37,23 @@ def group_maps(
     seed: o.Seed = 0,
     surface: surfaces.Surface = None,
     vertex_areas: surfaces.VertexAreas = None,
+    participants: g.Participants = None,
+    effect: g.Effect = None,
+    covariates: g.Covariates = None,
+    pool_sessions: g.PoolSessions = False,
+    smooth: g.Smooth = 0.0,
 ) -> None:
     """Test where subjects' maps are above 0, corrected for all voxels.
 
     Give it a model's z maps from wuc searchlight, to find where the model explains structure.
+    With --effect, it finds where they differ between two groups, or change with a number.
     """
     from wuc_cli.analysis.group.maps import compare_group_maps
     from wuc_cli.results.maps import check_prefix
 
-    check_prefix(output, [*GROUP_MAPS, *[TFCE_MAP] * tfce], [CLUSTERS, REPORT])
+    check_prefix(
+        output, [*GROUP_MAPS, *[TFCE_MAP] * tfce, *[EFFECT_MAP] * bool(effect)], [CLUSTERS, REPORT]
+    )
     result = compare_group_maps(
         maps,
         minus or (),
@@ -56,6 +65,11 @@ def group_maps(
         seed=seed,
         surface=surface or (),
         vertex_areas=vertex_areas or (),
+        participants=participants,
+        effect=effect,
+        covariates=covariates or (),
+        pool_sessions=pool_sessions,
+        smooth=smooth,
     )
     from wuc_cli.report.pages.maps import group_maps_finding, write_group_maps
 
