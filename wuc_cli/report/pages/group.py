@@ -5,12 +5,15 @@ from pathlib import Path
 from wuc_cli.analysis.bias import has_correlation_distances
 from wuc_cli.analysis.group.regions import GroupResult
 from wuc_cli.core.comparison.measures import PARTIAL
+from wuc_cli.formats.authorship import is_listed
 from wuc_cli.formats.outputs import Outputs
 from wuc_cli.formats.tables.writing import stage_table
-from wuc_cli.output_names import GROUP_TABLES, REPORT
+from wuc_cli.output_names import GROUP_TABLES, OPTIONAL_GROUP_TABLES, REPORT
+from wuc_cli.record import warn
 from wuc_cli.report.figures.rdms import distance_name, mean_rdm, predictions_sheet
 from wuc_cli.report.figures.score_sets import group_scores
 from wuc_cli.report.figures.style import styled
+from wuc_cli.report.pages.difference_pictures import difference_pictures
 from wuc_cli.report.pages.group_findings import group_findings, over_all_regions, shown_regions
 from wuc_cli.report.pages.methods import Methods
 from wuc_cli.report.pages.page import Page, Picture
@@ -21,34 +24,57 @@ from wuc_cli.settings import PathLike
 _MOST_MODEL_PICTURES = 9
 
 
+def _question(result: GroupResult) -> str:
+    settings = result.provenance["settings"]
+    if settings["effect"]:
+        return f"Do the models' scores depend on {settings['effect']['name']}?"
+    if settings["minus"]:
+        return "Do the models' scores differ within subjects?"
+    return "Which model explains the group?"
+
+
 def group_report(result: GroupResult) -> str:
     settings, data, models = result.provenance["settings"], result.data, result.predictions
     methods = Methods().distances(list(settings["rdms"].values()))
     also = [] if has_correlation_distances(settings) else [PARTIAL]
     methods.comparison(list(dict.fromkeys([settings["method"], *also])), settings)
     methods.group(settings, len(data.regions))
-    page = Page(
-        "Which model explains the group?", result.provenance, methods, group_findings(result)
-    )
+    page = Page(_question(result), result.provenance, methods, group_findings(result))
     scores, distance = group_scores(over_all_regions(result)), distance_name(data.subjects)
     with styled():
-        page.pictures += overview_pictures(scores)
-        for region in shown_regions(result):
+        page.pictures += difference_pictures(result)
+        page.pictures += [] if settings["minus"] else overview_pictures(scores)
+        for region in () if settings["minus"] else shown_regions(result):
             distances, title = mean_rdm(data, region)
             page.pictures.append(scores_picture(scores, region))
             page.pictures.append(rdm_picture(distances, data.conditions, title, distance))
         if 0 < len(models.names) <= _MOST_MODEL_PICTURES:
+            caption = "The distances that the models predict."
+            caption += " Subjects' own models are shown as their mean." * bool(models.personal)
             sheet = predictions_sheet(models.distances, models.names, data.conditions)
-            page.pictures.append(Picture.of(sheet, "The distances that the models predict."))
-    page.tables = {"Models": result.models, "Pairs of models": result.pairs}
+            page.pictures.append(Picture.of(sheet, caption))
+    tables = {
+        "Effects": result.effects,
+        "Pairs of regions": result.regions,
+        "Paired differences" if settings["minus"] else "Models": result.models,
+        "Pairs of models": result.pairs,
+    }
+    page.tables = {title: table for title, table in tables.items() if table}
     add_rdm_checks(page, data.subjects)
     return page.html()
 
 
 def write_group(result: GroupResult, folder: PathLike) -> None:
-    """Write subjects.tsv, pairs.tsv, models.tsv, their sidecars, and last report.html."""
+    """Write subjects.tsv, pairs.tsv, models.tsv, their sidecars, and last report.html.
+
+    Where the result has them, there are also effects.tsv and regions.tsv.
+    """
     report = group_report(result)
     with Outputs() as outputs:
-        for name in GROUP_TABLES:
-            stage_table(outputs, getattr(result, name), Path(folder) / f"{name}.tsv")
+        for name in (*OPTIONAL_GROUP_TABLES, *GROUP_TABLES):
+            path = Path(folder) / f"{name}.tsv"
+            if table := getattr(result, name):
+                stage_table(outputs, table, path)
+            elif is_listed(path) and path.exists():
+                warn(f"{path}: is left from an earlier run, and does not belong to these results.")
         outputs.write(Path(folder) / REPORT, report)

@@ -13,6 +13,7 @@ from wuc_cli.core.inference.subject_means import adjusted
 from wuc_cli.core.results import Table, region_in_words
 from wuc_cli.errors import counted, in_words
 from wuc_cli.report.pages.correlation_text import caveat, no_conclusion
+from wuc_cli.report.pages.difference_findings import difference_findings
 from wuc_cli.report.pages.page import cell_text
 
 MOST_REGIONS = 8
@@ -52,6 +53,18 @@ def shown_regions(result: GroupResult) -> list[str]:
 
 
 def group_findings(result: GroupResult) -> list[str]:
+    """Any differences that were asked for, and then which models explain the group."""
+    settings = result.provenance["settings"]
+    if structure_column(settings) is None:
+        return [no_conclusion(settings["method"])]
+    differences = difference_findings(result)
+    if settings["minus"]:
+        return differences
+    lead = ["The findings below are of all subjects together."] * bool(result.effects)
+    return [*differences, *lead, *_model_findings(result)]
+
+
+def _model_findings(result: GroupResult) -> list[str]:
     result, settings = over_all_regions(result), result.provenance["settings"]
     n_regions, rows = len(result.data.regions), result.models.records()
     if has_correlation_distances(settings):
@@ -74,8 +87,6 @@ def group_findings(result: GroupResult) -> list[str]:
 
 def _correlation_findings(result: GroupResult, n_models: int, n_regions: int) -> list[str]:
     settings = result.provenance["settings"]
-    if structure_column(settings) is None:
-        return [no_conclusion(settings["method"])]
     confounded = bias_may_pass_for_structure(result.provenance)
     findings = [_correlation_finding(result, r, confounded) for r in shown_regions(result)]
     if n_regions > MOST_REGIONS:
@@ -119,6 +130,11 @@ def _scope(result: GroupResult, n_models: int, n_regions: int, any_claim: bool) 
     """What the p values allow for, and to what the claims extend."""
     settings, sentences = result.provenance["settings"], []
     by_fdr, floor = settings["correction"] == "fdr", settings["smallest_p"]
+    if controls := settings["controls"]:
+        sentences.append(
+            f"All scores are of what is left of data and models after controlling for "
+            f"{in_words(controls)}, which removes only what is linear in a control's distances."
+        )
     if n_models * n_regions > 1:
         method = "the false discovery rate" if by_fdr else "Holm's method"
         sentences.append(

@@ -10,6 +10,7 @@ from wuc_cli.core.results import Table
 from wuc_cli.errors import counted
 from wuc_cli.formats.outputs import Outputs
 from wuc_cli.output_names import (
+    EFFECT_MAP,
     MEAN_DISTANCE,
     MEAN_DISTANCE_Z,
     N_VOXELS,
@@ -22,6 +23,7 @@ from wuc_cli.report.figures.map_view import Backdrop, MapView, whole_view
 from wuc_cli.report.figures.maps import map_panel
 from wuc_cli.report.figures.sheet import Sheet
 from wuc_cli.report.figures.style import styled
+from wuc_cli.report.pages.map_effect_findings import map_effect_finding
 from wuc_cli.report.pages.methods import Methods, sigma_k_origin
 from wuc_cli.report.pages.page import Page, Picture, cell_text
 from wuc_cli.report.plot_maps import map_in_memory, view_of
@@ -111,6 +113,8 @@ def searchlight_report(maps: Maps, backdrop: Backdrop | None = None) -> str:
 
 def group_maps_finding(maps: Maps) -> str:
     settings = maps.provenance["settings"]
+    if settings["effect"]:
+        return map_effect_finding(maps)
     clusters = maps.clusters.records() if maps.clusters else []
     claim = (
         f"{settings['maps']} "
@@ -150,9 +154,13 @@ def group_maps_report(maps: Maps, backdrop: Backdrop | None = None) -> str:
         if significant.shown.any():
             caption = "The group's t, wherever it is significant after correction."
             page.pictures.append(_picture(maps, significant, backdrop, caption))
-        mean = _whole(maps, "stat-mean", "The mean of the subjects' maps", "mean")
+        name, title, label = "stat-mean", "The mean of the subjects' maps", "mean"
+        if effect := settings["effect"]:
+            name, title = EFFECT_MAP, f"The effect of {effect['name']}: {effect['contrast']}"
+            label = "effect"
+        mean = _whole(maps, name, title, label)
         mean = replace(mean, outlined=significant.shown, peaks={})
-        caption = "The group's mean, without a threshold. Whatever is significant is outlined."
+        caption = f"The group's {label}, without a threshold. Whatever is significant is outlined."
         page.pictures.append(_picture(maps, mean, backdrop, caption))
         coverage = replace(_whole(maps, "stat-coverage", "Coverage", "subjects"), peaks={})
         caption = "The number of subjects whose maps have a value in each place."

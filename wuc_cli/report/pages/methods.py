@@ -6,12 +6,14 @@ from typing import Any
 
 from wuc_cli.analysis.bias import has_correlation_distances, is_correlation_distance
 from wuc_cli.core.comparison.measures import MEASURES, method_title
-from wuc_cli.errors import in_words, listing
+from wuc_cli.errors import counted, in_words, listing
+from wuc_cli.report.pages import design_methods as design
 from wuc_cli.version import __version__
 
 Settings = Mapping[str, Any]
 
 _REFERENCES = {
+    **design.REFERENCES,
     "Diedrichsen et al., 2021": "Diedrichsen J, Berlot E, Mur M, Schütt HH, Shahbazi M, "
     "Kriegeskorte N (2021). Comparing representational geometries using whitened "
     "unbiased-distance-matrix similarity. Neurons, Behavior, Data analysis, and Theory 5(3).",
@@ -92,8 +94,7 @@ class Methods:
             self.sentences.append(
                 "Whitening used the covariance of each RDM's distance estimates without signal."
             )
-        if settings.get("controls"):
-            self.sentences.append(f"{', '.join(settings['controls'])} was partialled out of both.")
+        self.sentences += design.model_sentences(settings)
         if settings.get("permutations"):
             self.sentences.append(
                 f"One-sided p-values came from up to {settings['permutations']:,} permutations of "
@@ -102,18 +103,22 @@ class Methods:
         return self
 
     def group(self, settings: Settings, n_regions: int) -> "Methods":
+        tests = _TESTS[settings["test"]].format(**settings)
         criterion = (
             "A model counted as explaining structure where its partial WUC was above 0, one-sided. "
         ) * (not has_correlation_distances(settings))
         self.sentences.append(
-            f"The tests were {_TESTS[settings['test']].format(**settings)}, in "
-            f"{len(settings['subjects'])} subjects. {criterion}Scores were tested one-sided "
-            "against 0 and against the lower noise ceiling, and two-sided against each other."
+            design.paired_sentence(settings, tests)
+            if settings["minus"]
+            else f"The tests were {tests}, in {len(settings['subjects'])} subjects. {criterion}"
+            "Scores were tested one-sided against 0 and against the lower noise ceiling, and "
+            "two-sided against each other."
         )
-        if not settings["test"].startswith("bootstrap"):
+        if not settings["test"].startswith("bootstrap") and not settings["minus"]:
             self.sentences.append(
                 "Leave-one-out scores entered the tests as jackknife pseudo-values."
             )
+        self.sentences += design.group_design_sentences(settings)
         correction = (
             "the false discovery rate" if settings["correction"] == "fdr" else "Holm's method"
         )
@@ -125,6 +130,8 @@ class Methods:
             self.sentences.append("The tables' p values are not corrected.")
         elif settings["correct_over"] == "region" and n_regions > 1:
             self.sentences.append("The tables' adjusted p values are corrected within each region.")
+        if settings["minus"]:
+            return self
         self.sentences.append(
             "The noise ceiling (Nili et al., 2014) scored each subject against the mean of the "
             "RDMs, each scaled to length 1 in the measure's own space, with (upper) and without "
@@ -172,11 +179,19 @@ class Methods:
                 "the maximum of threshold-free cluster enhancement (Smith and Nichols, 2009; "
                 "E = 0.5, H = 2, voxels connected by their faces)"
             )
+        places = (
+            f"the {counted(settings['voxels_tested'], settings['channel'])} that at least "
+            f"{settings['min_subjects']} subjects covered"
+        )
+        self.sentences += design.map_preparation_sentences(settings)
         self.sentences.append(
-            f"{what} of {settings['n_subjects']} subjects were tested against 0, one-sided, with "
-            f"{flips} sign flips (Nichols and Holmes, 2002), in the {settings['voxels_tested']:,} "
-            f"voxels that at least {settings['min_subjects']} subjects covered. The family-wise "
-            f"error was held at {settings['alpha']:g} by {statistic}."
+            design.map_effect_sentence(settings, flips, places)
+            if settings["effect"]
+            else f"{what} of {settings['n_subjects']} subjects were tested against 0, one-sided, "
+            f"with {flips} sign flips (Nichols and Holmes, 2002), in {places}."
+        )
+        self.sentences.append(
+            f"The family-wise error was held at {settings['alpha']:g} by {statistic}."
         )
         return self
 
