@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,12 @@ import numpy as np
 from wuc_cli.analysis.group.map_meaning import statistic_title
 from wuc_cli.core.arrays import Array
 from wuc_cli.errors import InputError, listing
+from wuc_cli.formats.hemispheres import hemisphere_files, is_there
+from wuc_cli.formats.images.pairing import join_hemispheres
 from wuc_cli.formats.images.reading import read_single_volume
 from wuc_cli.formats.outputs import Outputs, check_output, named_by_user
 from wuc_cli.formats.paths import ending, entities, expand, stem
+from wuc_cli.formats.surfaces.meshes import read_meshes
 from wuc_cli.formats.text import read_json
 from wuc_cli.job import job
 from wuc_cli.record import note, warn
@@ -25,7 +28,7 @@ from wuc_cli.report.figures.maps import map_panel
 from wuc_cli.report.figures.sheet import Sheet
 from wuc_cli.report.figures.style import FIGURE_ENDINGS, figure_bytes, parse_width, styled
 from wuc_cli.results.maps import Maps
-from wuc_cli.settings import PathLike, Paths, as_list, check_range
+from wuc_cli.settings import TEMPLATE_MESH, PathLike, Paths, as_list, check_range
 from wuc_cli.spaces.space import Space
 
 MOST_MAPS = 12
@@ -38,7 +41,7 @@ _LABELS = {
     "pfdr": "−log₁₀ of p, corrected by the false discovery rate",
     "pfwe": "−log₁₀ of the family-wise p",
     "coverage": "number of subjects",
-    "nvoxels": "number of voxels",
+    "nvoxels": "number of voxels or vertices",
 }
 
 
@@ -66,6 +69,7 @@ def plot_maps(
     limits: Sequence[float] | None = None,
     colormap: str | None = None,
     width: str | None = None,
+    surface: Paths = (),
 ) -> None:
     """Draw brain maps on anatomy, cut through their peaks in three planes.
 
@@ -92,6 +96,9 @@ def plot_maps(
         The name of one of matplotlib's colour maps.
     width : str, optional
         The figure's exact width, such as "85mm". The default is 180 mm.
+    surface : path or paths, optional
+        The mesh of each hemisphere, for maps on the surface, which are drawn from the side and
+        from the middle. By default these are the meshes on which wuc made the maps.
 
     Raises
     ------
@@ -120,11 +127,24 @@ def plot_maps(
                     f"{named.title}: has no family-wise p for --alpha to apply to. Give a map from "
                     "`wuc group-maps`, or use --threshold."
                 )
-            view = view_of(named, choice, alpha, threshold)
-            backdrop = Backdrop(background, (), named.record.get("inputs", ()), has_option=True)
+            view = view_of(_on_meshes(named, surface), choice, alpha, threshold)
+            backdrop = Backdrop(background, named.record.get("inputs", ()), has_option=True)
             sheet.add(map_panel(view, backdrop))
         with Outputs() as outputs:
             outputs.write(path, figure_bytes(sheet.finished(), ending(path)))
+
+
+def _on_meshes(named: NamedMap, surface: Paths) -> NamedMap:
+    """The map on the meshes that are given, or else on its own, or else on those of its record."""
+    sheets = named.space.on_sheets(named.values).values()
+    if not surface and any(mesh is None for _, mesh in sheets):
+        settings = named.record.get("settings", {})
+        recorded = as_list(settings.get("surface") or settings.get("white") or ())
+        if all(name == TEMPLATE_MESH or is_there(Path(str(name))) for name in recorded):
+            surface = [str(name) for name in recorded]
+    if not surface:
+        return named
+    return replace(named, space=named.space.on_meshes(read_meshes(surface, measured=False)))
 
 
 def view_of(
@@ -166,7 +186,7 @@ def _named_maps(maps: Paths | Maps, names: list[str]) -> Iterator[NamedMap]:
     if not isinstance(maps, Maps):
         if names:
             raise InputError("`names` chooses among a Maps result. With files, leave it out.")
-        return map(_map_in_file, _at_most(expand(maps)))
+        return map(_map_in_file, _at_most(join_hemispheres(expand(maps))))
     if unknown := [name for name in names if name not in maps.names]:
         raise InputError(f"There is no map {listing(unknown)}. Choose from {listing(maps.names)}.")
     leading = [name for name in maps.names if name.endswith(("stat-t", "stat-z"))]
@@ -195,7 +215,7 @@ def _map_in_file(path: Path) -> NamedMap:
 
     def beside(other: str) -> Array | None:
         sibling = path.with_name(path.name.replace(f"_stat-{statistic}_", f"_stat-{other}_"))
-        if "_stat-" not in path.name or not sibling.is_file():
+        if "_stat-" not in path.name or not is_there(sibling):
             return None
         own_space, sibling_values = _read(sibling)
         space.check_holds(own_space, sibling, path, "Run `wuc group-maps` again.")
@@ -204,11 +224,20 @@ def _map_in_file(path: Path) -> NamedMap:
     t, p_family = (beside("t"), beside("pfwe")) if statistic in _TESTED else (None, None)
     if statistic in _TESTED and p_family is None:
         warn(f"{path}: has no stat-pfwe map beside it, so no corrected threshold can be applied.")
-    return NamedMap(_title(stem(path), record), statistic, space, values, record, t, p_family)
+    return NamedMap(
+        _title(re.sub(r"_?hemi-\{L,R\}", "", stem(path)), record),
+        statistic,
+        space,
+        values,
+        record,
+        t,
+        p_family,
+    )
 
 
 def _record_beside(path: Path) -> dict[str, Any]:
     """The record of the command that wrote this map, if it lies beside it."""
+    path = hemisphere_files(path)[0]
     record_path = path.with_name(f"{_STATISTIC.split(path.name)[0]}.json")
     with suppress(InputError):
         record = read_json(record_path) if record_path.is_file() else {}

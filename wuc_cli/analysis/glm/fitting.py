@@ -121,7 +121,7 @@ def fit_runs(
                 image, design, space.channels_in(image.space, voxels), settings
             )
             if masks and not usable.all():
-                n_empty = counted(int((~usable).sum()), "voxel")
+                n_empty = counted(int((~usable).sum()), space.channel_word)
                 note(f"{image.path}: {n_empty} without signal left out.")
             mean = MeanImage(str(image.path), space, np.full(space.size, np.nan, np.float32))
             mean.values[voxels[usable]] = means
@@ -144,7 +144,7 @@ def fit_runs(
 
 def _voxels_to_fit(space: Space, masks: list[Path], resample: bool) -> Array:
     if not masks:
-        note("With no --mask, every voxel whose signal varies is fitted.")
+        note(f"With no --mask, every {space.channel_word} whose signal varies is fitted.")
         return np.arange(space.size)
     voxels = reduce(np.intersect1d, (read_mask(mask, space, resample=resample) for mask in masks))
     if not len(voxels):
@@ -178,7 +178,8 @@ def _read_series(
         usable &= means > 0
     if not usable.any():
         raise InputError(
-            f"{image.path}: no voxel varies. Check that the mask lies within the data."
+            f"{image.path}: no {image.space.channel_word} varies. "
+            "Check that the mask lies within the data."
         )
     return series if usable.all() else series.compress(usable, axis=1), means[usable], usable
 

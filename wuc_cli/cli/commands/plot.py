@@ -12,7 +12,7 @@ from wuc_cli.errors import InputError
 EXAMPLE = "wuc plot sub-*.npz --model models/*.tsv --width 85mm -o figure.pdf"
 RDMS = "RDMs"
 _FOR_BOTH = ("files", "output", "width", "limits", "colormap", "alpha")
-_FOR_MAPS = ("background", "threshold")
+_FOR_MAPS = ("background", "threshold", "surface")
 _GENERAL = ("threads", "quiet", "verbose")
 
 
@@ -76,6 +76,15 @@ def plot(
         str | None, option(RDMS, "Take the categories from this column instead.", metavar="NAME")
     ] = None,
     background: Background = None,
+    surface: Annotated[
+        o.Files,
+        option(
+            FIGURE,
+            "The mesh of each hemisphere, or the word fsaverage5, for maps on the surface. By "
+            "default these are the meshes on which wuc made the maps.",
+            metavar="MESH...",
+        ),
+    ] = None,
     threshold: Annotated[
         float | None,
         option(
@@ -109,6 +118,7 @@ def plot(
             maps,
             output,
             background=background,
+            surface=surface or (),
             alpha=settings.alpha if "alpha" in given else None,
             threshold=threshold,
             limits=limits or None,

@@ -8,7 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.report.figures.colours import Scale, ScaleChoice
-from wuc_cli.settings import PathLike, Paths
+from wuc_cli.settings import PathLike
 from wuc_cli.spaces.space import Space
 
 # No part of it is black, white or grey, as the anatomy under it is.
@@ -24,8 +24,6 @@ class Backdrop:
     ----------
     background
         An anatomical image, `mni` or `none`. None takes the template where the space is MNI.
-    surface
-        The meshes for maps on vertices.
     sources
         The files that the maps came from, whose names may say which space they are in.
     has_option
@@ -33,7 +31,6 @@ class Backdrop:
     """
 
     background: PathLike | None = None
-    surface: Paths = ()
     sources: Sequence[str] = ()
     has_option: bool = False
 
@@ -111,7 +108,7 @@ def thresholded_view(
         return MapView(space, values, title, "", scale, passed, None, peaks, caption)
     all_peaks = _cluster_peaks(space, passed, np.abs(values) if heights is None else heights)
     caption = f"Colour marks where {rule}."
-    if len(all_peaks) > MOST_PEAKS:
+    if len(all_peaks) > MOST_PEAKS and not space.on_sheets(values):
         caption += f" The cuts go through the {MOST_PEAKS} largest of {len(all_peaks):,} clusters."
     peaks = {peak: f"Peak of cluster {n}" for n, peak in enumerate(all_peaks[:MOST_PEAKS], 1)}
     return MapView(space, values, title, label, scale, passed, None, peaks, caption)

@@ -6,11 +6,15 @@ from wuc_cli.report.figures.guides import LegendEntry, draw_colour_bar, draw_leg
 from wuc_cli.report.figures.map_view import Backdrop, MapView
 from wuc_cli.report.figures.sheet import Panel, Sheet, Slot
 from wuc_cli.report.figures.slices import draw_slices
+from wuc_cli.report.figures.surfaces import draw_surfaces
 from wuc_cli.spaces.space import Space
+from wuc_cli.spaces.surfaces.structures import GrayordinateSpace, VertexSpace
 from wuc_cli.spaces.volume import VolumeSpace
 
 DRAWERS: dict[type[Space], Callable[[Sheet, Slot, MapView, Backdrop], float]] = {
     VolumeSpace: draw_slices,
+    VertexSpace: draw_surfaces,
+    GrayordinateSpace: draw_surfaces,
 }
 
 
