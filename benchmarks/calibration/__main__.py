@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.calibration import designs, maps, regions, table
+from benchmarks.calibration import designs, maps, regions, surfaces, table
 from benchmarks.calibration.scenarios import MODELS, NULLS
 from wuc_cli.job import job
 from wuc_cli.threads import granted_threads
@@ -18,6 +18,7 @@ SECTIONS = {
     "subject": (regions.one_subject, 2000),
     "group": (regions.group, 1000),
     "maps": (maps.group_maps, 500),
+    "surfaces": (surfaces.group_maps, 500),
     "designs": (designs.other_distances, 200),
 }
 
