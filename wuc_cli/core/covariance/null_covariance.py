@@ -53,7 +53,7 @@ class NullCovariance:
         return ContrastPrecision(self.errors.sigma_k)
 
     def _terms_of(self, run_noise: Sequence[Array]) -> list[tuple[float, Array, Array, Array]]:
-        """(weight, conditions, Σ, Σ′) of each Hadamard product, from each run's Σ_K or its diagonal.
+        """(weight, conditions, Σ, Σ′) of each Hadamard product, from the runs' Σ_K or diagonals.
 
         Runs that hold the same conditions are pooled.
         """
