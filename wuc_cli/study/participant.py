@@ -49,6 +49,7 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
         rename=recipe.rename,
         assume_aligned=recipe.assume_aligned and bool(subject.first_level),
         order=recipe.order,
+        subject=subject.label,
     )
     # The file lists the conditions as they are after --select and --rename, which the GLM is not.
     glm_order = None if recipe.select or recipe.rename else recipe.order
@@ -99,7 +100,9 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
         from wuc_cli.analysis.compare import compare_rdms
         from wuc_cli.formats.tables.writing import stage_table
 
-        scores = compare_rdms(rdm, recipe.models, square_model=recipe.square_model)
+        scores = compare_rdms(
+            rdm, recipe.models, controls=recipe.controls, square_model=recipe.square_model
+        )
         with Outputs() as outputs:
             stage_table(outputs, scores, after_prefix(prefix, BIDS_SCORES))
 
@@ -116,12 +119,14 @@ def subject_steps(subject: Subject, recipe: Recipe) -> list[Step]:
             recipe.models,
             spheres,
             recipe.rdm,
+            controls=recipe.controls,
             memory=recipe.memory,
             square_model=recipe.square_model,
         )
         write_maps(maps, prefix)
 
-    models, patterns = (recipe.models, recipe.square_model), (source, contents, recipe.rdm)
+    models = recipe.models, recipe.square_model, recipe.controls
+    patterns = source, contents, recipe.rdm
     fitting = (subject.runs, recipe.glm, glm_order, recipe.assume_aligned)
     steps = [Step("glm", prefix, fitting, fit)] if subject.runs else []
     steps += [

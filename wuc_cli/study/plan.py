@@ -32,6 +32,20 @@ class Selection:
 
 
 @dataclass(frozen=True, kw_only=True)
+class GroupDesign:
+    """What the group level tests besides the models. Each field is the option of the same name."""
+
+    participants: Path | None = None
+    effect: str | None = None
+    covariates: tuple[str, ...] = ()
+    minus_session: tuple[str, ...] = ()
+    pool_sessions: bool = False
+    compare_regions: tuple[str, ...] = ()
+    smooth: float = 0.0
+    tfce: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
 class Recipe:
     """What to do with each subject, and with the group. All paths are absolute."""
 
@@ -50,6 +64,8 @@ class Recipe:
     rename: tuple[str, ...] = ()
     assume_aligned: bool = False
     order: Path | None = None
+    controls: tuple[Path, ...] = ()
+    design: GroupDesign = GroupDesign()
 
 
 @dataclass(frozen=True)

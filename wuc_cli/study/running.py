@@ -2,11 +2,15 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
+from wuc_cli.analysis.group.participants import check_effect_options
 from wuc_cli.analysis.models.matching import gather_rdms
 from wuc_cli.core.results import RdmSet, Table
+from wuc_cli.errors import InputError
 from wuc_cli.formats.paths import require
+from wuc_cli.formats.subject_paths import Owner, is_personal
 from wuc_cli.record import Record, current_record, detail, logger, note, warn
 from wuc_cli.settings import as_list
 from wuc_cli.sources.condition_order import read_order
@@ -24,16 +28,38 @@ _COLUMNS = ("participant", "status", "steps")
 
 
 def _check(selection: Selection, recipe: Recipe) -> list[RdmSet]:
-    """Refuse once what would otherwise fail in every subject, and return the models."""
+    """Refuse once what would otherwise fail in every subject, and return the shared models."""
     check_output_folder(recipe.output, selection.dataset)
-    models = gather_rdms(recipe.models)
+    shared = (
+        [path for path in paths if not is_personal(path)]
+        for paths in (recipe.models, recipe.controls)
+    )
+    models = [model for paths in shared if paths for model in gather_rdms(paths)]
+    check_effect_options(recipe.design.participants, recipe.design.effect, recipe.design.covariates)
     if recipe.order:
         read_order(recipe.order)
     for path in filter(
         None, (recipe.regions.atlas, recipe.regions.labels, *as_list(recipe.regions.masks))
     ):
-        require(Path(path))
+        if not is_personal(path):
+            require(Path(path))
     return models
+
+
+def _with_own_files_checked(subject: Subject, recipe: Recipe) -> Subject:
+    """A subject who lacks a file of `{subject}` fails at once, and not after the GLM."""
+    owner, regions = Owner(subject.label, subject.name), recipe.regions
+    try:
+        for what, paths in (
+            ("a model", recipe.models),
+            ("a control", recipe.controls),
+            ("a mask", as_list(regions.masks)),
+            ("an atlas", [regions.atlas, regions.labels]),
+        ):
+            owner.files(list(filter(is_personal, paths)), what)
+    except InputError as error:
+        return replace(subject, problem=subject.problem or str(error))
+    return subject
 
 
 def _due(subject: Subject, recipe: Recipe) -> list[str]:
@@ -49,6 +75,7 @@ def run_participants(
     models = _check(selection, recipe)
     check_participant_options(selection, recipe)
     subjects = find_subjects(selection)
+    subjects = [_with_own_files_checked(subject, recipe) for subject in subjects]
     refuse_differing_orders(models, subjects, recipe)
     rows = {subject.name: (subject.name, "up to date", "") for subject in subjects}
     outcomes: Iterable[Outcome]

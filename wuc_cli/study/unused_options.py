@@ -6,8 +6,8 @@ from typing import Any
 from wuc_cli.errors import InputError, listing
 from wuc_cli.record import note, warn
 from wuc_cli.settings import GlmSettings, GroupSettings, RdmSettings, RegionSettings
-from wuc_cli.study.finished import finished_prefixes
-from wuc_cli.study.plan import DEFAULT_RADIUS, Recipe, Selection
+from wuc_cli.study.group import group_prefixes
+from wuc_cli.study.plan import DEFAULT_RADIUS, GroupDesign, Recipe, Selection
 from wuc_cli.study.steps import stamped_key
 
 
@@ -35,7 +35,7 @@ def check_participant_options(selection: Selection, recipe: Recipe) -> None:
         warn("--resample-mask is not used, since there is no --mask or --atlas.")
     if recipe.spheres and has_regions:
         note("--mask and --atlas choose the regions only. The searchlight covers the whole brain.")
-    if tests := _given(recipe.group, GroupSettings()):
+    if tests := _given(recipe.group, GroupSettings()) | _given(recipe.design, GroupDesign()):
         note(f"{listing(tests)}: applies to the group level only.")
 
 
@@ -48,7 +48,9 @@ def check_group_options(selection: Selection, recipe: Recipe) -> None:
             given[f"--{name}"] = f"{name}={value!r}"
     if recipe.spheres and recipe.spheres.radius != DEFAULT_RADIUS:
         given["--radius"] = f"radius={recipe.spheres.radius!r}"
-    for prefix in finished_prefixes(selection, recipe.output)[0] if given else ():
+    if not recipe.spheres and (recipe.design.smooth or recipe.design.tfce):
+        warn("--smooth and --tfce are for maps, and are not used without --searchlight.")
+    for prefix in group_prefixes(selection, recipe)[0] if given else ():
         keys = " ".join(stamped_key(prefix, step) for step in ("glm", "rdm", "searchlight"))
         unmet = [
             option

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 import typer
 
 from wuc_cli import settings as s
+from wuc_cli.cli import group_options as g
 from wuc_cli.cli import options as o
 from wuc_cli.cli import surface_options as surfaces
 from wuc_cli.cli.console import BAD_INPUT, print_table
@@ -82,7 +83,33 @@ def bids(
     rename: o.Rename = None,
     order: Order = None,
     assume_aligned: o.AssumeAligned = False,
+    control: o.Controls = None,
     square_model: o.SquareModel = False,
+    participants: Annotated[
+        Path | None,
+        option(
+            g.DESIGN,
+            "The table of --effect and --covariates. By default BIDS_DIR/participants.tsv.",
+            "--participants",
+            metavar="FILE",
+        ),
+    ] = None,
+    effect: g.Effect = None,
+    covariates: g.Covariates = None,
+    minus_session: Annotated[
+        o.Files,
+        option(
+            g.DESIGN,
+            "Test the results of --session-label less those of these sessions, paired by subject.",
+            metavar="LABEL...",
+        ),
+    ] = None,
+    pool_sessions: g.PoolSessions = False,
+    compare_regions: g.CompareRegions = None,
+    smooth: g.Smooth = 0.0,
+    tfce: Annotated[
+        bool, option(o.TESTS, "Correct the group's maps by TFCE, not by the maximum t.", "--tfce")
+    ] = False,
     searchlight: Annotated[
         bool,
         option(
@@ -122,10 +149,9 @@ def bids(
     threads: int | None = None,
 ) -> None:
     """Run a whole BIDS study, skipping what is finished."""
-    from wuc_cli.formats.paths import expand
     from wuc_cli.formats.subject_paths import expand_shared
     from wuc_cli.study.cluster import ClusterSettings
-    from wuc_cli.study.plan import DEFAULT_RADIUS, Recipe, Selection
+    from wuc_cli.study.plan import DEFAULT_RADIUS, GroupDesign, Recipe, Selection
     from wuc_cli.study.running import run_group, run_participants
     from wuc_cli.study.variants import with_filters
 
@@ -147,15 +173,16 @@ def bids(
             return (s.TEMPLATE_MESH,)
         return tuple(path.absolute() for path in expand_shared(names or ()))
 
+    table_of_people = participants or (bids_dir / "participants.tsv" if effect else None)
     recipe = Recipe(
         output=out_dir.absolute(),
-        models=tuple(path.absolute() for path in expand(model)),
+        models=tuple(path.absolute() for path in expand_shared(model)),
         square_model=square_model,
         select=tuple(select or ()),
         glm=glm,
         regions=replace(
             regions,
-            masks=tuple(path.absolute() for path in expand(regions.masks)),
+            masks=tuple(path.absolute() for path in expand_shared(regions.masks)),
             atlas=regions.atlas and Path(regions.atlas).absolute(),
             labels=regions.labels and Path(regions.labels).absolute(),
         ),
@@ -176,6 +203,17 @@ def bids(
         rename=tuple(rename or ()),
         assume_aligned=assume_aligned,
         order=order and order.absolute(),
+        controls=tuple(path.absolute() for path in expand_shared(control or ())),
+        design=GroupDesign(
+            participants=table_of_people and table_of_people.absolute(),
+            effect=effect,
+            covariates=tuple(covariates or ()),
+            minus_session=tuple(label.removeprefix("ses-") for label in minus_session or ()),
+            pool_sessions=pool_sessions,
+            compare_regions=tuple(compare_regions or ()),
+            smooth=smooth,
+            tfce=tfce,
+        ),
     )
     where = ClusterSettings(
         scheduler=scheduler,
