@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.calibration import designs, maps, regions, surfaces, table
+from benchmarks.calibration import designs, group_designs, maps, regions, surfaces, table
 from benchmarks.calibration.scenarios import MODELS, NULLS
 from wuc_cli.job import job
 from wuc_cli.threads import granted_threads
@@ -21,6 +21,9 @@ SECTIONS = {
     "surfaces": (surfaces.group_maps, 500),
     "designs": (designs.other_distances, 200),
 }
+# This section's tests have nulls of their own, and so a table of their own.
+GROUP_DESIGNS, N_GROUP_STUDIES = "group-designs", 500
+PAGE = Path(__file__).parents[2] / "docs/calibration.md"
 
 
 def run(section, truth, share):
@@ -31,20 +34,47 @@ def run(section, truth, share):
         return simulate(truth, max(2, int(n_studies * share * (1 if truth in NULLS else 0.2))), rng)
 
 
+def run_group_design(null, share):
+    simulate, n_studies = group_designs.NULLS[null], max(10, int(N_GROUP_STUDIES * share))
+    logging.getLogger("wuc_cli").setLevel(logging.ERROR)
+    rng = np.random.default_rng(zlib.crc32(null.encode()))
+    with job(threads=1):
+        return simulate(n_studies, rng, False), simulate(n_studies // 5, rng, True)
+
+
+def group_design_failures(pool, share):
+    nulls = list(group_designs.NULLS)
+    results = dict(zip(nulls, pool.map(run_group_design, nulls, [share] * len(nulls)), strict=True))
+    rows = sorted(table.rows_by_null(results), key=lambda row: row[0])
+    print(*table.lines_of(rows, table.BY_NULL_HEADER), sep="\n", flush=True)
+    if share == 1:
+        table.update_page(PAGE, rows, table.BY_NULL_HEADER)
+    return [
+        f"{test}, {null}"
+        for null, (tests, _) in results.items()
+        for test, p in tests.items()
+        if table.is_too_high(p)
+    ]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    sections = [*SECTIONS, GROUP_DESIGNS]
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--share", type=float, default=1.0, help="of the studies; writes nothing")
     parser.add_argument("--jobs", type=int, default=granted_threads())
     arguments, truths, failed = parser.parse_args(), (*NULLS, *MODELS), []
     with ProcessPoolExecutor(arguments.jobs) as pool:
         for section in arguments.only:
+            if section == GROUP_DESIGNS:
+                failed += group_design_failures(pool, arguments.share)
+                continue
             futures = [pool.submit(run, section, truth, arguments.share) for truth in truths]
             results = {truth: f.result() for truth, f in zip(truths, futures, strict=True)}
             rows = table.rows_of(results)
             print(*table.lines_of(rows), sep="\n", flush=True)
             if arguments.share == 1:
-                table.update_page(Path(__file__).parents[2] / "docs/calibration.md", rows)
+                table.update_page(PAGE, rows)
             failed += [
                 f"{test}, {model}, {null}"
                 for null in NULLS

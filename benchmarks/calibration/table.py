@@ -8,6 +8,7 @@ from benchmarks.calibration.scenarios import MODELS, NULLS
 ALPHA = 0.05
 CHANCE = 0.001  # there are some hundred rates, so a few lie outside their own 95% interval
 _HEADER = ("Test", "Model", *(name[0].upper() + name[1:] for name in NULLS), "Power")
+BY_NULL_HEADER = ("Test", "Null", "Studies", "Rate", "Power")
 
 
 def rejections(p):
@@ -39,13 +40,30 @@ def rows_of(results):
     return rows
 
 
-def lines_of(rows):
-    return ["| " + " | ".join(row) + " |" for row in (_HEADER, ["---"] * len(_HEADER), *rows)]
+def rows_by_null(results):
+    """For tests with nulls of their own. From (p under it, p under a real effect) by null."""
+    return [
+        (
+            test,
+            null,
+            f"{len(p):,}",
+            _rate(p),
+            f"{100 * rejections(real[test]) / len(real[test]):.0f}",
+        )
+        for null, (tests, real) in results.items()
+        for test, p in tests.items()
+    ]
 
 
-def update_page(page, rows):
-    """Put these rows in place of those of the same tests in the page's last table."""
-    before, _, table = page.read_text("utf-8").partition(lines_of([])[0])
+def lines_of(rows, header=_HEADER):
+    return ["| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)]
+
+
+def update_page(page, rows, header=_HEADER):
+    """Put these rows in place of those of the same tests, in the page's table with this header."""
+    before, _, rest = page.read_text("utf-8").partition(lines_of([], header)[0])
+    table, _, after = rest.partition("\n\n")
     known = (tuple(line[2:-2].split(" | ")) for line in table.splitlines()[2:])
     merged = {row[:2]: row for row in (*known, *rows)}
-    page.write_text(before + "\n".join(lines_of(merged.values())) + "\n", "utf-8")
+    lines = "\n".join(lines_of(merged.values(), header))
+    page.write_text(f"{before}{lines}\n" + f"\n{after}" * bool(after), "utf-8")
