@@ -46,7 +46,8 @@ CompareRegions = Annotated[
     Files,
     option(
         DESIGN,
-        "Test each model between each two of these regions, paired by subject; * is a wildcard.",
+        "Test whether each model's score differs between each two of these regions, paired by "
+        "subject. A * stands for any text.",
         "--compare-regions",
         metavar="REGION...",
     ),

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from wuc_cli import settings as s
 from wuc_cli.cli.declaring import AUTOMATIC, Options, argument, option
+from wuc_cli.errors import in_words
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM
 from wuc_cli.output_names import REPORT, after_prefix
 
@@ -15,11 +16,15 @@ METHOD_NAMES = ", ".join(name + _QUESTIONS.get(name, "") for name in (*MEASURES,
 
 Files = list[str] | None
 RdmFiles = Annotated[
-    list[str], argument("RDM files, from wuc rdm or in any form that a model may have.", "RDM")
+    list[str],
+    argument(
+        "The data's RDMs, as files from wuc rdm or in any format that a model may have.", "RDM"
+    ),
 ]
 _MODEL = (
-    "Model RDMs of squared distances: TSV, CSV, xlsx, NPY, NPZ, MATLAB or HDF5. Write {subject} "
-    "for the subject's label where each has their own.",
+    "The models, as RDMs of squared distances in TSV, CSV, xlsx, NPY, NPZ, MATLAB or HDF5 "
+    "files. If each subject has their own, write {subject} in the path for the subject's "
+    "label.",
     "--model",
     "-m",
 )
@@ -29,19 +34,25 @@ Controls = Annotated[
     Files,
     option(
         MODELS,
-        "Confound models to partial out of data and models. Their paths may hold {subject}.",
+        "Models of confounds, which are partialled out of both the data and the models. In a "
+        "path, {subject} stands for the subject's label.",
         "--control",
         metavar="FILE...",
     ),
 ]
 SquareModel = Annotated[
-    bool, option(MODELS, "The models hold plain distances: square them.", "--square-model")
+    bool,
+    option(
+        MODELS,
+        "Square the models' values first, because they are plain distances.",
+        "--square-model",
+    ),
 ]
 SelectShared = Annotated[
     Files,
     option(
         MODELS,
-        "Use only these conditions, of data and models; * is a wildcard.",
+        "Use only these conditions, in both the data and the models. A * stands for any text.",
         "--select",
         metavar="CONDITION...",
     ),
@@ -49,37 +60,56 @@ SelectShared = Annotated[
 Select = Annotated[
     Files,
     option(
-        SOURCE, "Use only these conditions; * is a wildcard.", "--select", metavar="CONDITION..."
+        SOURCE,
+        "Use only these conditions. A * stands for any text.",
+        "--select",
+        metavar="CONDITION...",
     ),
 ]
 Rename = Annotated[
     Files,
     option(
         SOURCE,
-        "Rename conditions; * is a wildcard. Those that get one name are averaged as its trials, "
-        "as in 'face_*=face'.",
+        "Rename the conditions that match PATTERN, in which * stands for any text. Conditions "
+        "that get the same name are averaged as its trials, as with 'face_*=face'.",
         "--rename",
         metavar="PATTERN=NAME...",
     ),
 ]
 AssumeAligned = Annotated[
     bool,
-    option(SOURCE, "Go on though the runs do not seem aligned to each other.", "--assume-aligned"),
+    option(
+        SOURCE,
+        "Go on even if the runs do not seem to be aligned with each other.",
+        "--assume-aligned",
+    ),
 ]
 Ridge = Annotated[
     float,
-    option(MODELS, "Penalty on each weight, as a share of its component's energy.", metavar="R"),
+    option(
+        MODELS,
+        "Shrink the weights by a ridge penalty, given as a share of each component's squared "
+        "length.",
+        metavar="R",
+    ),
 ]
-AllowNegative = Annotated[bool, option(MODELS, "Let weights be negative.", "--allow-negative")]
-Seed = Annotated[int, option("General", "Seed of the random numbers.", metavar="N")]
-Alpha = Annotated[
-    float, option(TESTS, "The level at which the report calls a result significant.", metavar="P")
+AllowNegative = Annotated[
+    bool, option(MODELS, "Allow the weights of the components to be negative.", "--allow-negative")
 ]
+Seed = Annotated[
+    int,
+    option(
+        "General",
+        "The seed of the random numbers. The same seed gives the same result.",
+        metavar="N",
+    ),
+]
+Alpha = Annotated[float, option(TESTS, "The largest p that counts as significant.", metavar="P")]
 TableOutput = Annotated[
     Path | None,
     option(
         OUTPUT,
-        "A .tsv, .csv or .npz file. By default, standard output.",
+        "The .tsv, .csv or .npz file to write. By default the table is printed.",
         "--output",
         "-o",
         metavar="FILE",
@@ -92,7 +122,7 @@ PrefixOutput = Annotated[
     str,
     option(
         OUTPUT,
-        "The start of the files' names, such as maps/sub-01.",
+        "The start of the names of the files to write, such as maps/sub-01.",
         "--output",
         "-o",
         metavar="PREFIX",
@@ -102,30 +132,41 @@ Report = Annotated[
     str | None,
     option(
         OUTPUT,
-        "Also write an HTML report; with no file named, beside the output.",
+        "Also write an HTML report. If you name no file, it is put beside the output.",
         metavar="FILE.html",
     ),
 ]
 MaskThreshold = Annotated[
     float | None,
-    option(REGIONS, "Keep the voxels above this, in a mask that is not binary.", metavar="T"),
+    option(
+        REGIONS,
+        "For a mask that is not binary, keep the voxels whose values are above this.",
+        metavar="T",
+    ),
 ]
 ResampleMask = Annotated[
     bool,
     option(
         REGIONS,
-        "Resample a mask or atlas to the data's grid, by nearest neighbour.",
+        "Resample a mask or atlas to the data's grid, by nearest neighbour. It must already "
+        "be in the same space.",
         "--resample-mask",
     ),
 ]
 Radius = Annotated[
-    str | None, option(SPHERES, "The spheres' radius, inclusive.", metavar="9mm|3vox")
+    str | None,
+    option(
+        SPHERES,
+        "The radius of the spheres, in millimetres or voxels. Voxels at exactly this distance "
+        "are included.",
+        metavar="9mm|3vox",
+    ),
 ]
 Memory = Annotated[
     str | None,
     option(
         SPHERES,
-        "Bound on memory, such as 2G. By default 4G, or less if the job has less.",
+        "The most memory to use, such as 2G. The default is 4G, or less if the job has less.",
         metavar="SIZE",
     ),
 ]
@@ -133,8 +174,8 @@ Memory = Annotated[
 
 def methods_option(default: tuple[str, ...]) -> Any:
     text = (
-        f"Any of {METHOD_NAMES}. By default {' '.join(default)}, and {s.CORRELATION_METHOD} for "
-        "correlation distances."
+        f"The measures that compare the data with a model. Choose from {METHOD_NAMES}. The default "
+        f"is {in_words(default)}, or {s.CORRELATION_METHOD} for correlation distances."
     )
     return option(MODELS, text, "--method", metavar="NAME...")
 
@@ -153,31 +194,46 @@ def report_path(report: str | None, stem: str | Path | None) -> Path | None:
 def _source(
     sources: Annotated[
         list[str],
-        argument("Beta images, a betas table, patterns, or a first-level folder.", "SOURCE"),
+        argument(
+            "One subject's first level, which is the result of their GLM. Give a folder from SPM, "
+            "FEAT, AFNI, GLMsingle or wuc glm, or else beta images, a table that lists them, or a "
+            "file of patterns.",
+            "SOURCE",
+        ),
     ],
     conditions: Annotated[
         Files,
         option(
             SOURCE,
-            "Names of the beta volumes, one a line: one file, or one a run.",
+            "A text file that names the beta volumes, one on each line. Give one file for all "
+            "runs, or one per run.",
             metavar="FILE...",
         ),
     ] = None,
     residuals: Annotated[
-        Files, option(SOURCE, "GLM residuals, one 4-D image a run.", metavar="FILE...")
+        Files,
+        option(
+            SOURCE,
+            "The GLM's residuals, as one 4-D image per run. They are used to estimate the noise.",
+            metavar="FILE...",
+        ),
     ] = None,
     design: Annotated[
         Files,
         option(
             SOURCE,
-            "Design matrices with named columns, one a run. They give dof and Σ_K.",
+            "One design matrix per run, with named columns. They give the degrees of freedom, and "
+            "the noise covariance across conditions.",
             metavar="FILE...",
         ),
     ] = None,
     dof: Annotated[
         list[float] | None,
         option(
-            SOURCE, "A run's residual degrees of freedom: one number, or one a run.", metavar="N..."
+            SOURCE,
+            "The degrees of freedom of a run's residuals. Give one number for all runs, or one "
+            "per run.",
+            metavar="N...",
         ),
     ] = None,
     select: Select = None,
@@ -185,13 +241,19 @@ def _source(
         Path | None,
         option(
             SOURCE,
-            "GLMsingle: an image on the betas' grid, or the mask that flattened them.",
+            "For GLMsingle, an image on the same grid as the betas, or the mask with which they "
+            "were flattened.",
             metavar="IMAGE",
         ),
     ] = None,
     remap: Annotated[
         Files,
-        option(SOURCE, "SPM: replace the start of stale paths to the scans.", metavar="OLD=NEW..."),
+        option(
+            SOURCE,
+            "For an SPM model whose scans have moved, replace OLD by NEW at the start of their "
+            "paths.",
+            metavar="OLD=NEW...",
+        ),
     ] = None,
     assume_aligned: AssumeAligned = False,
     rename: Rename = None,
@@ -199,7 +261,8 @@ def _source(
         str | None,
         option(
             SOURCE,
-            "The label that replaces {subject} in paths. By default, the one after sub- in SOURCE.",
+            "The label that replaces {subject} in paths. By default it is the one that follows "
+            "sub- in SOURCE.",
             metavar="LABEL",
         ),
     ] = None,
@@ -224,21 +287,25 @@ def _regions(
         Files,
         option(
             REGIONS,
-            "Binary masks, one for each region. Their paths may hold {subject}.",
+            "One binary mask for each region. In a path, {subject} stands for the subject's label.",
             metavar="FILE...",
         ),
     ] = None,
     atlas: Annotated[
         Path | None,
         option(
-            REGIONS, "An image of whole-number labels. Its path may hold {subject}.", metavar="FILE"
+            REGIONS,
+            "An image in which each region has its own whole number. In the path, {subject} "
+            "stands for the subject's label.",
+            metavar="FILE",
         ),
     ] = None,
     labels: Annotated[
         Path | None,
         option(
             REGIONS,
-            "The atlas's labels: index and name, or as the atlas ships them.",
+            "The names of the atlas's regions, as a table with the columns index and name, or as "
+            "the file that comes with the atlas.",
             metavar="dseg.tsv",
         ),
     ] = None,
@@ -259,8 +326,9 @@ def _distances(
         s.Distance,
         option(
             DISTANCES,
-            "The distance: crossnobis, which is unbiased, or correlation, which is 1 − r between "
-            "the patterns averaged over runs, as in most published work, and is biased.",
+            "The kind of distance. The crossnobis distance is crossvalidated, and so unbiased. "
+            "The correlation distance, which most published work uses, is 1 − r between the "
+            "patterns averaged over runs, and is biased.",
             metavar="KIND",
         ),
     ] = "crossnobis",
@@ -268,8 +336,9 @@ def _distances(
         s.Pairing,
         option(
             DISTANCES,
-            "What crossvalidation pairs. Choose trials where each stimulus is shown a few times in "
-            "arbitrary runs, so that few pairs of stimuli share two runs.",
+            "Whether crossvalidation pairs whole runs or single trials. Choose trials if each "
+            "stimulus is shown a few times in arbitrary runs, so that few pairs of stimuli share "
+            "two runs.",
             metavar="runs|trials",
         ),
     ] = "runs",
@@ -286,8 +355,9 @@ def _distances(
         s.Noise,
         option(
             DISTANCES,
-            "Noise normalisation: multivariate, univariate, none, or auto for the best that the "
-            "files allow. For correlation distances, auto means none.",
+            "How to normalise the patterns for noise: by the voxels' covariance (multivariate), "
+            "by each voxel's variance (univariate), or not at all (none). With auto, wuc takes "
+            "the best that the files allow, and none for correlation distances.",
             metavar="KIND",
         ),
     ] = "auto",
@@ -295,31 +365,47 @@ def _distances(
         str,
         option(
             DISTANCES,
-            "Weight of the noise covariance's diagonal, from 0 to 1, or auto.",
+            "How far to shrink the voxels' noise covariance towards its diagonal, from 0 to 1. "
+            "With auto, it is estimated from the data.",
             metavar="H|auto",
         ),
     ] = str(s.DEFAULT_SHRINKAGE),
     estimator: Annotated[
         s.Estimator,
-        option(DISTANCES, "Crossvalidated distances, or not.", metavar="unbiased|biased"),
+        option(
+            DISTANCES,
+            "Whether distances are crossvalidated (unbiased), or taken between the means over "
+            "runs (biased).",
+            metavar="unbiased|biased",
+        ),
     ] = "unbiased",
     weighting: Annotated[
-        s.Weighting, option(DISTANCES, "How pairs of runs are weighted.", metavar="equal|precision")
+        s.Weighting,
+        option(
+            DISTANCES,
+            "Whether all pairs of runs count equally, or the more precise ones count more.",
+            metavar="equal|precision",
+        ),
     ] = "equal",
     sigma_k: Annotated[
         str,
         option(
             DISTANCES,
-            "Noise covariance across conditions: auto, design, identity, data or a file.",
+            "Where the noise covariance across conditions (Σ_K) comes from. Give auto, design, "
+            "identity, data, or a file.",
             metavar="FROM",
         ),
     ] = "auto",
     remove_mean: Annotated[
-        bool, option(DISTANCES, "Remove each pattern's mean over voxels.", "--remove-mean")
+        bool, option(DISTANCES, "Subtract from each pattern its mean over voxels.", "--remove-mean")
     ] = False,
     transform: Annotated[
         s.Transform | None,
-        option(DISTANCES, "Take the square root of counts first.", metavar="sqrt"),
+        option(
+            DISTANCES,
+            "Take the square root of the data first, which suits spike counts.",
+            metavar="sqrt",
+        ),
     ] = None,
 ) -> s.RdmSettings:
     weight: Any
@@ -344,35 +430,59 @@ def _distances(
 def _glm(
     tr: Annotated[
         float | None,
-        option(GLM, "Repetition time. By default from the sidecar or header.", metavar="SECONDS"),
+        option(
+            GLM,
+            "The repetition time. By default it is read from the JSON sidecar or the image's "
+            "header.",
+            metavar="SECONDS",
+        ),
     ] = None,
     start_time: Annotated[
         float | None,
         option(
             GLM,
-            "Time of the first volume. By default the sidecar's StartTime, or 0.",
+            "The time of the first volume, on the clock of the events. By default it is the "
+            "sidecar's StartTime, or else 0.",
             metavar="SECONDS",
         ),
     ] = None,
     noise_model: Annotated[
-        s.NoiseModel, option(GLM, "Temporal noise model.", metavar="ar1|ols")
+        s.NoiseModel,
+        option(
+            GLM,
+            "Whether to model the noise as correlated in time (ar1) or as independent (ols).",
+            metavar="ar1|ols",
+        ),
     ] = "ar1",
-    hrf: Annotated[s.Hrf, option(GLM, "Haemodynamic response.", metavar="spm|glover")] = "spm",
+    hrf: Annotated[
+        s.Hrf, option(GLM, "The shape of the haemodynamic response.", metavar="spm|glover")
+    ] = "spm",
     high_pass: Annotated[
-        float, option(GLM, "Cut-off period of the drifts; 0 for none.", metavar="SECONDS")
+        float,
+        option(
+            GLM,
+            "Remove drifts whose period is longer than this. Give 0 to keep them.",
+            metavar="SECONDS",
+        ),
     ] = s.GlmSettings.high_pass,
     scaling: Annotated[
         s.Scaling,
-        option(GLM, "Scale each voxel to percent of its mean, or not.", metavar="percent|none"),
+        option(
+            GLM,
+            "Whether to scale each voxel's time series to percent of its mean.",
+            metavar="percent|none",
+        ),
     ] = "percent",
     condition_column: Annotated[
-        str, option(GLM, "The events' column that names the conditions.", metavar="NAME")
+        str,
+        option(GLM, "The column of the events tables that names the conditions.", metavar="NAME"),
     ] = s.GlmSettings.condition_column,
     confound_columns: Annotated[
         Files,
         option(
             GLM,
-            "Confounds to use; * is a wildcard. By default fMRIPrep's six of motion.",
+            "The columns of the confounds tables to regress out. A * stands for any text. By "
+            "default they are fMRIPrep's six motion parameters.",
             metavar="NAME...",
         ),
     ] = None,
@@ -414,19 +524,37 @@ def _group(
         s.GroupTest,
         option(
             TESTS,
-            "t, wilcoxon, sign-flip, bootstrap-subjects, bootstrap-conditions or bootstrap-both.",
+            "The test. With t, wilcoxon, sign-flip or bootstrap-subjects, conclusions hold for "
+            "new subjects. With bootstrap-conditions they hold for new conditions, and with "
+            "bootstrap-both for both.",
             metavar="NAME",
         ),
     ] = "t",
     resamples: Annotated[
-        int, option(TESTS, "Bootstrap samples, or the most sign flips.", metavar="N")
+        int,
+        option(
+            TESTS,
+            "The number of bootstrap samples, or the largest number of sign flips to try.",
+            metavar="N",
+        ),
     ] = s.GroupSettings.resamples,
     correction: Annotated[
-        s.Correction, option(TESTS, "Correction for multiple tests.", metavar="holm|fdr|none")
+        s.Correction,
+        option(
+            TESTS,
+            "How to correct for multiple tests: by Holm's method, by the false discovery rate, or "
+            "not at all.",
+            metavar="holm|fdr|none",
+        ),
     ] = "holm",
     correct_over: Annotated[
         s.CorrectOver,
-        option(TESTS, "Correct within each region, or over all.", metavar="region|all"),
+        option(
+            TESTS,
+            "Whether the tables' p values are corrected within each region, or over all regions. "
+            "Findings and figures are always corrected over all.",
+            metavar="region|all",
+        ),
     ] = "region",
     alpha: Alpha = s.GroupSettings.alpha,
     seed: Seed = 0,
@@ -445,18 +573,32 @@ def _group(
 def _simulated_noise(
     sigma_k: Annotated[
         Path | None,
-        option(NOISE, "Covariance across conditions. By default the identity.", metavar="FILE"),
+        option(
+            NOISE,
+            "A file with the noise's covariance across conditions. By default the conditions are "
+            "independent and equally noisy.",
+            metavar="FILE",
+        ),
     ] = None,
     spatial_kernel: Annotated[
         float,
-        option(NOISE, "Covariance across voxels is exp(−distance² / S2), in voxels.", metavar="S2"),
+        option(
+            NOISE,
+            "Make the noise smooth in space. Two voxels that are d voxels apart get the "
+            "covariance exp(−d² / S2).",
+            metavar="S2",
+        ),
     ] = 0.0,
     distribution: Annotated[
         s.Distribution,
-        option(NOISE, "Its shape, always scaled to variance 1.", metavar="gaussian|t|chi2"),
+        option(
+            NOISE,
+            "The distribution of the noise, which is always scaled to the variance 1.",
+            metavar="gaussian|t|chi2",
+        ),
     ] = "gaussian",
     distribution_dof: Annotated[
-        float, option(NOISE, "Degrees of freedom of t or chi2.", metavar="N")
+        float, option(NOISE, "The degrees of freedom of the t or chi2 distribution.", metavar="N")
     ] = s.NoiseSettings.distribution_dof,
 ) -> s.NoiseSettings:
     return s.NoiseSettings(

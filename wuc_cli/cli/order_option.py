@@ -8,5 +8,10 @@ from wuc_cli.cli.options import OUTPUT
 
 Order = Annotated[
     Path | None,
-    option(OUTPUT, "The conditions' order, one name a line.", "--order", metavar="FILE"),
+    option(
+        OUTPUT,
+        "A text file that gives the order of the conditions, with one name on each line.",
+        "--order",
+        metavar="FILE",
+    ),
 ]

@@ -16,7 +16,12 @@ def compare(
     square_model: o.SquareModel = False,
     select: o.SelectShared = None,
     permutations: Annotated[
-        int, option(o.TESTS, "Test each score by permuting the conditions this often.", metavar="N")
+        int,
+        option(
+            o.TESTS,
+            "Test each score by shuffling the conditions' labels this many times.",
+            metavar="N",
+        ),
     ] = 0,
     alpha: o.Alpha = 0.05,
     output: o.TableOutput = None,

@@ -40,12 +40,15 @@ def _copy_sample(folder: Path) -> None:
 def demo(
     context: typer.Context,
     folder: Annotated[
-        Path, argument("Where to put the sample and its results. By default wuc-demo.", "DIR")
+        Path,
+        argument(
+            "The folder for the sample data and their results. The default is wuc-demo.", "DIR"
+        ),
     ] = Path("wuc-demo"),
     threads: int | None = None,
     quiet: bool = False,
 ) -> None:
-    """Run the main job on a small simulated study, showing each command."""
+    """Analyse a small simulated study, showing each command."""
     _copy_sample(folder)
     typer.echo("A simulated study. The model `category` is true in the region `signal`;")
     typer.echo(f"the region `noise` has none.\n\n$ cd {shlex.quote(str(folder))}")

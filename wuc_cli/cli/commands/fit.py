@@ -17,7 +17,8 @@ def fit(
         s.CrossValidation,
         option(
             o.MODELS,
-            "What to crossvalidate over: auto, subjects, conditions or none.",
+            "What to leave out when the fit is crossvalidated. Give auto, subjects, conditions or "
+            "none.",
             metavar="OVER",
         ),
     ] = "auto",

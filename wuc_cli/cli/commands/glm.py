@@ -8,15 +8,26 @@ EXAMPLE = "wuc glm run-*_bold.nii.gz --events run-*_events.tsv --mask brain.nii.
 
 
 def glm(
-    bold: Annotated[list[str], argument("Preprocessed 4-D images, one a run.", "BOLD")],
+    bold: Annotated[
+        list[str], argument("The preprocessed BOLD data, as one file per run.", "BOLD")
+    ],
     events: Annotated[
-        list[str], option(o.SOURCE, "BIDS events, one table a run.", metavar="FILE...")
+        list[str],
+        option(
+            o.SOURCE,
+            "One BIDS events table per run, with each trial's onset, duration and condition.",
+            metavar="FILE...",
+        ),
     ],
     settings: o.GlmOptions,
     output: o.FolderOutput,
     confounds: Annotated[
         o.Files,
-        option(o.SOURCE, "fMRIPrep confounds or plain motion files, one a run.", metavar="FILE..."),
+        option(
+            o.SOURCE,
+            "One confounds table from fMRIPrep per run, or one plain file of motion parameters.",
+            metavar="FILE...",
+        ),
     ] = None,
     mask: Annotated[
         o.Files,
@@ -26,7 +37,7 @@ def glm(
     order: Order = None,
     assume_aligned: o.AssumeAligned = False,
 ) -> None:
-    """Fit a GLM to each run of BOLD data, giving a folder that is a SOURCE."""
+    """Fit a GLM to each run of BOLD data, giving a first level for the other commands."""
     from wuc_cli.analysis.glm.fitting import fit_glm
 
     fit_glm(

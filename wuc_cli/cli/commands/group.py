@@ -19,7 +19,8 @@ def group(
         o.Files,
         option(
             o.MODELS,
-            "Also test a weighted sum of these, crossvalidated over subjects.",
+            "Also test a weighted sum of these models. Each subject is scored with the weights of "
+            "the others.",
             metavar="FILE...",
         ),
     ] = None,
@@ -35,7 +36,8 @@ def group(
         o.Files,
         option(
             g.DESIGN,
-            "Test each subject's scores less those of these RDMs, as for after less before.",
+            "Subtract the scores of these RDMs, subject by subject, and test the difference, as "
+            "between two sessions.",
             metavar="RDM...",
         ),
     ] = None,

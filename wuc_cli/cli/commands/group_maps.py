@@ -12,26 +12,46 @@ EXAMPLE = "wuc group-maps maps/sub-*_model-faces_stat-z_statmap.nii.gz -o group/
 
 
 def group_maps(
-    maps: Annotated[list[str], argument("One map a subject, all on one grid or mesh.", "MAP")],
+    maps: Annotated[
+        list[str], argument("One map per subject, all on the same grid or mesh.", "MAP")
+    ],
     output: o.PrefixOutput,
     minus: Annotated[
-        o.Files, option(o.TESTS, "Subtract these maps first, paired by subject.", metavar="MAP...")
+        o.Files,
+        option(
+            o.TESTS,
+            "Subtract these maps first, subject by subject, for a paired test.",
+            metavar="MAP...",
+        ),
     ] = None,
     tfce: Annotated[
-        bool, option(o.TESTS, "Take the family-wise p from TFCE, not from the maximum t.", "--tfce")
+        bool,
+        option(
+            o.TESTS,
+            "Correct by threshold-free cluster enhancement (TFCE), which favours extended "
+            "effects, in place of the maximum t.",
+            "--tfce",
+        ),
     ] = False,
     permutations: Annotated[
         int,
-        option(o.TESTS, "Sign flips; all of them where there are no more than this.", metavar="N"),
+        option(
+            o.TESTS,
+            "The number of random sign flips. If no more than this exist, all are used.",
+            metavar="N",
+        ),
     ] = 5000,
     alpha: o.Alpha = 0.05,
     mask: Annotated[
-        Path | None, option(o.REGIONS, "Test only these voxels.", metavar="FILE")
+        Path | None, option(o.REGIONS, "Test only the voxels of this mask.", metavar="FILE")
     ] = None,
     min_subjects: Annotated[
         int | None,
         option(
-            o.REGIONS, "Test voxels that this many maps cover. By default, all maps.", metavar="N"
+            o.REGIONS,
+            "Test the voxels in which at least this many subjects have a value. By default all "
+            "must have one.",
+            metavar="N",
         ),
     ] = None,
     seed: o.Seed = 0,

@@ -19,7 +19,12 @@ def model(
         ),
     ],
     features: Annotated[
-        bool, option(o.MODELS, "Take distances between the rows of features.", "--features")
+        bool,
+        option(
+            o.MODELS,
+            "Treat the table's columns as features, and compute the distances between its rows.",
+            "--features",
+        ),
     ] = False,
     distance: Annotated[
         s.FeatureDistance,
@@ -34,7 +39,7 @@ def model(
         o.Files,
         option(
             o.MODELS,
-            "The layers to take, by name or wildcard. By default, each layer becomes a model.",
+            "The layers to use. A * stands for any text. By default each layer becomes a model.",
             metavar="NAME...",
         ),
     ] = None,
@@ -42,7 +47,7 @@ def model(
         o.Files,
         option(
             o.MODELS,
-            "The features to use. By default, all columns of numbers.",
+            "The columns to use as features. By default they are all columns of numbers.",
             metavar="COLUMN...",
         ),
     ] = None,
@@ -54,24 +59,35 @@ def model(
         o.Files,
         option(
             o.MODELS,
-            "Distance 1 for each of these columns in which two conditions differ.",
+            "Treat these columns as categories. The distance between two conditions is the number "
+            "of them in which they differ.",
             metavar="COLUMN...",
         ),
     ] = None,
     conditions: Annotated[
         Path | None,
-        option(o.MODELS, "Names, one a line, for a file that has none.", metavar="FILE"),
+        option(
+            o.MODELS,
+            "A text file that names the conditions, one on each line, for a FILE that does not "
+            "name them.",
+            metavar="FILE",
+        ),
     ] = None,
     name: Annotated[
         str | None,
-        option(o.MODELS, "Which RDM to take from a file of several.", "--name", metavar="NAME"),
+        option(
+            o.MODELS,
+            "The name of the RDM to take from a file that holds several.",
+            "--name",
+            metavar="NAME",
+        ),
     ] = None,
     output: Annotated[
         Path | None,
         option(
             o.OUTPUT,
-            "A .tsv, .csv, .npz or .h5 file, or a folder that gets one table for each layer. By "
-            "default, standard output.",
+            "The .tsv, .csv, .npz or .h5 file to write, or a folder that gets one table for each "
+            "layer. By default the table is printed.",
             "--output",
             "-o",
             metavar="FILE|DIR",

@@ -16,23 +16,31 @@ def power(
     model: o.Models,
     signal: Annotated[
         list[float],
-        option(DESIGN, "Norms of the true RDM; the noise has variance 1.", metavar="S..."),
+        option(
+            DESIGN,
+            "The strengths of signal to try, each as the norm of the true RDM. The noise has the "
+            "variance 1.",
+            metavar="S...",
+        ),
     ],
     noise: o.NoiseOptions,
     runs: Annotated[
-        list[int] | None, option(DESIGN, "Numbers of runs. By default 8.", metavar="M...")
+        list[int] | None,
+        option(DESIGN, "The numbers of runs to try. The default is 8.", metavar="M..."),
     ] = None,
     voxels: Annotated[
-        list[int] | None, option(DESIGN, "Numbers of voxels. By default 160.", metavar="P...")
+        list[int] | None,
+        option(DESIGN, "The numbers of voxels to try. The default is 160.", metavar="P..."),
     ] = None,
     simulations: Annotated[
-        int, option(DESIGN, "Simulated subjects for each model.", metavar="N")
+        int, option(DESIGN, "The number of subjects to simulate from each model.", metavar="N")
     ] = 1000,
     method: Annotated[o.Files, o.methods_option(s.PAPER_METHODS)] = None,
     square_model: o.SquareModel = False,
     output: o.TableOutput = None,
     plot: Annotated[
-        Path | None, option(o.OUTPUT, "Also draw the table, as .png, .svg or .pdf.", metavar="FILE")
+        Path | None,
+        option(o.OUTPUT, "Also draw the result in this .png, .svg or .pdf file.", metavar="FILE"),
     ] = None,
     width: Width = None,
     seed: o.Seed = 0,

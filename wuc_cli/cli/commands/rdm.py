@@ -22,8 +22,8 @@ def rdm(
         bool,
         option(
             o.DISTANCES,
-            "Add each distance's error and its one-sided test against 0; z is the normal "
-            "score of p.",
+            "Add each distance's standard error, and a one-sided test of whether it is above 0. "
+            "Its z is the normal score of its p.",
             "--stats",
         ),
     ] = False,
@@ -31,23 +31,35 @@ def rdm(
         list[Path] | None,
         option(
             o.OUTPUT,
-            "Any of .npz, .tsv, .csv and .h5 (rsatoolbox). By default, standard output.",
+            "The files to write, as .npz, .tsv, .csv, or .h5 for rsatoolbox. By default a table "
+            "is printed.",
             "--output",
             "-o",
             metavar="FILE...",
         ),
     ] = None,
     matrix: Annotated[
-        bool, option(o.OUTPUT, "Write tables as one labelled square.", "--matrix")
+        bool,
+        option(
+            o.OUTPUT,
+            "Write the distances as a square matrix with names, in place of one row for each pair.",
+            "--matrix",
+        ),
     ] = False,
     save_v: Annotated[
         Path | None,
-        option(o.OUTPUT, "Write the distances' covariance V, as .tsv or .npz.", metavar="FILE"),
+        option(
+            o.OUTPUT,
+            "Write V, the covariance of the distances' estimates, to this .tsv or .npz file.",
+            metavar="FILE",
+        ),
     ] = None,
     full_covariance: Annotated[
         bool,
         option(
-            o.OUTPUT, "Save the signal-dependent covariance in place of V.", "--full-covariance"
+            o.OUTPUT,
+            "Make --save-v write the covariance that also depends on the signal, in place of V.",
+            "--full-covariance",
         ),
     ] = False,
     save_regions: Annotated[

@@ -22,22 +22,29 @@ def searchlight(
         Path | None,
         option(
             o.REGIONS,
-            "The voxels that spheres may use. The path may hold {subject}.",
+            "A mask of the voxels that the spheres may use. In the path, {subject} stands for the "
+            "subject's label.",
             metavar="FILE",
         ),
     ] = None,
     centres: Annotated[
-        Path | None, option(o.REGIONS, "Centre spheres on these voxels only.", metavar="MASK")
+        Path | None,
+        option(o.REGIONS, "Centre spheres only on the voxels of this mask.", metavar="MASK"),
     ] = None,
     mask_threshold: o.MaskThreshold = None,
     resample_mask: o.ResampleMask = False,
     radius: o.Radius = None,
     voxels: Annotated[
         int | None,
-        option(o.SPHERES, "In place of a radius, the nearest N voxels or vertices.", metavar="N"),
+        option(
+            o.SPHERES,
+            "Make each sphere of the nearest N voxels or vertices, in place of a radius.",
+            metavar="N",
+        ),
     ] = None,
     min_voxels: Annotated[
-        int, option(o.SPHERES, "Leave out spheres with fewer voxels.", metavar="N")
+        int,
+        option(o.SPHERES, "Leave out the spheres that have fewer voxels than this.", metavar="N"),
     ] = 1,
     memory: o.Memory = None,
     surface: surfaces.Surface = None,
@@ -60,7 +67,8 @@ def searchlight(
         Path | None,
         option(
             o.OUTPUT,
-            "Keep the spheres' RDMs; give this .npz as SOURCE to score new models.",
+            "Save the spheres' RDMs in this .npz file. Give it as the SOURCE later, to score new "
+            "models quickly.",
             metavar="FILE",
         ),
     ] = None,

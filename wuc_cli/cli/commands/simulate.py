@@ -11,14 +11,25 @@ def simulate(
     model: o.Models,
     output: o.FolderOutput,
     noise: o.NoiseOptions,
-    subjects: Annotated[int, option(STUDY, "Subjects.", metavar="N")] = 1,
-    runs: Annotated[int, option(STUDY, "Runs of each subject.", metavar="M")] = 8,
-    voxels: Annotated[int, option(STUDY, "Voxels of each region.", metavar="P")] = 160,
+    subjects: Annotated[int, option(STUDY, "The number of subjects.", metavar="N")] = 1,
+    runs: Annotated[int, option(STUDY, "The number of runs per subject.", metavar="M")] = 8,
+    voxels: Annotated[int, option(STUDY, "The number of voxels per region.", metavar="P")] = 160,
     time_points: Annotated[
-        int, option(STUDY, "Residual volumes of each run; 0 for none.", metavar="T")
+        int,
+        option(
+            STUDY,
+            "The number of residual volumes per run. Give 0 to write no residuals.",
+            metavar="T",
+        ),
     ] = 100,
     signal: Annotated[
-        float, option(STUDY, "Norm of the true RDM; the noise has variance 1.", metavar="S")
+        float,
+        option(
+            STUDY,
+            "The strength of the signal, as the norm of the true RDM. The noise has the variance "
+            "1.",
+            metavar="S",
+        ),
     ] = 0.3,
     square_model: o.SquareModel = False,
     seed: o.Seed = 0,
