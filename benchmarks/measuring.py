@@ -19,7 +19,7 @@ import os, subprocess, sys, time
 start = time.perf_counter()
 child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
 _, status, usage = os.wait4(child.pid, 0)
-print(time.perf_counter() - start, usage.ru_maxrss)
+print(time.perf_counter() - start, usage.ru_maxrss, usage.ru_utime + usage.ru_stime)
 sys.exit(status != 0)
 """
 
@@ -28,26 +28,40 @@ sys.exit(status != 0)
 class Usage:
     seconds: float
     gigabytes: float
+    cpu_seconds: float = float("nan")
 
     def __str__(self):
         return f"{self.seconds:.2f} s, {self.gigabytes:.2f} GB"
 
 
-def run_wuc(*arguments, threads=1, repeats=1, env=None):
-    """The median time and the highest peak memory of the whole process."""
-    command = [sys.executable, "-m", "wuc_cli", *map(str, arguments), "-q", f"--threads={threads}"]
+def run_wuc(*arguments, threads=1, **how):
+    """`run_command`, quietly and on this many threads."""
+    return run_command(*arguments, "-q", f"--threads={threads}", **how)
+
+
+def run_command(*arguments, repeats=1, env=None, source=None):
+    """The median time and the highest peak memory of the whole process.
+
+    `source` is a folder with another version of wuc, which then runs in place of this one.
+    """
+    command = [
+        sys.executable,
+        "-c",
+        _MEASURE,
+        sys.executable,
+        "-m",
+        "wuc_cli",
+        *map(str, arguments),
+    ]
     runs = []
     for _ in range(repeats):
-        done = subprocess.run(
-            [sys.executable, "-c", _MEASURE, *command], capture_output=True, text=True, env=env
-        )
+        done = subprocess.run(command, capture_output=True, text=True, env=env, cwd=source)
         if done.returncode:
             raise SystemExit(done.stderr)
         runs.append(list(map(float, done.stdout.split())))
-    seconds, peaks = zip(*runs, strict=True)
-    return Usage(
-        statistics.median(seconds), max(peaks) / 2 ** (30 if sys.platform == "darwin" else 20)
-    )
+    seconds, peaks, cpu_seconds = zip(*runs, strict=True)
+    gigabytes = max(peaks) / 2 ** (30 if sys.platform == "darwin" else 20)
+    return Usage(statistics.median(seconds), gigabytes, statistics.median(cpu_seconds))
 
 
 def timed(function, repeats=1):

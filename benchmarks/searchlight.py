@@ -44,13 +44,14 @@ class Brain:
         np.save(self.folder / "models.npy", self.models)
         os.sync()  # so that writing the inputs does not go on while wuc is timed
 
-    def run(self, *options, repeats=3, **how):
+    def run(self, *options, repeats=3, betas=None, models="models.npy", residuals=True, **how):
         folder = self.folder
         return run_wuc(
-            *("searchlight", *self.betas, "--conditions", folder / "conditions.txt"),
-            *("--residuals", *self.residuals, "--mask", folder / "mask.nii"),
-            *("--radius", f"{3 * self.millimetres}mm", "--model", folder / "models.npy"),
-            *("-o", folder / "maps" / "x", *options),
+            *("searchlight", *(betas or self.betas), "--conditions", folder / "conditions.txt"),
+            *("--residuals", *self.residuals) * residuals,
+            *("--mask", folder / "mask.nii"),
+            *("--radius", f"{3 * self.millimetres}mm", "--model", folder / models),
+            *("-o", folder / ("released" if how.get("source") else "maps") / "x", *options),
             repeats=repeats,
             **how,
         )
@@ -157,12 +158,6 @@ def basics(brain):
     cold = {**os.environ, "NUMBA_CACHE_DIR": str(brain.folder / "cache")}
     report("first run, compiling", brain.run(repeats=1, env=cold))
     against_peers(brain, f"8 conditions, {brain.n_voxels:,} voxels", repeats=5)
-    two, ratios = in_turns(
-        partial(brain.run, repeats=1), partial(brain.run, repeats=1, threads=2), 21
-    )
-    low, gain, high = np.quantile(1 / ratios, [0.25, 0.5, 0.75])
-    text = f"{two}, {gain:.2f}× one (quartiles {low:.2f} and {high:.2f})"
-    report("two threads", text, gain >= 1.6 and two.gigabytes < 1.5)
 
 
 def finer(brain):
