@@ -73,7 +73,7 @@ def test_any_design_gives_the_distances_of_a_region(origin, options, rng, size, 
     series = (rng.normal(size=(40, N_VOXELS)),) * (origin == "residuals")
     betas = rng.normal(size=(6, size, N_VOXELS)) * present[..., None]
     patterns = Patterns(betas, errors, VoxelNoise(origin, 0.4, 35, series))
-    lists, spheres = random_spheres(rng, 30, 9)
+    lists, spheres = random_spheres(rng, rng.choice([12, 40]), 9)
     rdms = estimate(patterns, spheres, rdm_settings)
     for voxels, distances in zip(lists[::4], rdms.distances[::4], strict=True):
         expected = estimate_region(patterns.take(voxels), rdm_settings).distances

@@ -33,7 +33,7 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
         return next(words)
     array, address = context.make_array(kind)(context, builder), next(words)
     shape = [next(words) for _ in range(kind.ndim)]
-    strides = [context.get_constant(types.intp, kind.dtype.bitwidth // 8)]
+    strides = [context.get_constant(types.intp, np.dtype(kind.dtype.name).itemsize)]
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     data = builder.inttoptr(address, array.data.type)

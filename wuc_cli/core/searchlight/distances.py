@@ -29,6 +29,7 @@ from wuc_cli.core.pairs import count_pairs
 from wuc_cli.core.searchlight.correlations import Correlations
 from wuc_cli.core.searchlight.mean_z import SphereSamples
 from wuc_cli.core.searchlight.neighbours import Neighbours
+from wuc_cli.core.searchlight.other_runs import LowRankDistances
 from wuc_cli.core.searchlight.prewhitening import SphereNoise, SpherePatterns
 from wuc_cli.core.searchlight.results import SphereRdms
 from wuc_cli.core.searchlight.slabs import BATCH_VALUES
@@ -83,6 +84,10 @@ class SphereEstimator:
             values += errors.present.size * (spheres.slots.shape[1] + errors.n_conditions) + side**2
         self.batch_size = int(np.clip(BATCH_VALUES // values, 1, _MOST_SPHERES))
         self.work_per_sphere = 1 if patterns.noise.series or correlations else 2
+        self._low_rank, most = None, spheres.slots.shape[1]
+        if self._by_run_pair and not stats and LowRankDistances.suit(patterns, most, settings):
+            self._low_rank = LowRankDistances(patterns, most, dtype)
+            self.batch_size = self._low_rank.batch_size
         if self._by_run_pair is None:
             betas = patterns.betas
             rows = self._sums.rows(betas) if self._sums else centre_runs(betas, errors.present)
@@ -93,6 +98,8 @@ class SphereEstimator:
         spheres, errors = self._spheres.take(batch), self._errors
         if self._sums:
             return self._from_sums(self._sums, self._patterns.sums(spheres, self._sums.plan))
+        if self._low_rank:
+            return SphereRdms(self._low_rank(spheres))
         samples = SphereSamples(errors, self._tests, spheres.counts) if self._tests else None
         estimate_by: Callable[[ErrorStructure], Array]
         if self._by_run_pair:

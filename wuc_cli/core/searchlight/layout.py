@@ -120,6 +120,8 @@ class Workspace(NamedTuple):
     united: Array  # the family's slots
     holders: Array  # (levels, capacity) those bits, for each level's voxels
     sources: Array  # for the voxels of the level in hand, their places in the level above
+    chunks: Array  # (3, voxels) where chunks of near sources start there and here; each voxel's
+    lanes: Array  # each voxel's place in its chunk
     nodes: Array  # (levels, 5): its spheres as bits, voxels, eliminated voxels, all these, stride
     pivots: Array  # (levels,) the least so far
     matrices: Array  # (levels, …) column by column
@@ -129,3 +131,12 @@ class Workspace(NamedTuple):
     white: Array  # (voxels, `white_stride`) the prewhitened patterns of the sphere in hand
     white_stride: int
     sums: Array  # (levels, `Products.size`)
+
+
+class SharedSums(NamedTuple):
+    """Sums over spheres as a tree, depth first. A node adds voxels to the sum a level above."""
+
+    levels: Array  # from 1
+    is_sphere: Array
+    starts: Array  # in `members`, with the end of the last
+    members: Array
