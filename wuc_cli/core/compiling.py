@@ -1,4 +1,8 @@
-"""Compiling hot loops with numba, cached wherever there is a safe place for it."""
+"""Compiling hot loops with numba, cached wherever there is a safe place for it.
+
+A `compiled` function may allocate and return arrays, but needs numba in every run. One that does
+neither starts sooner as a `helper` behind a `native.loop.Loop`.
+"""
 
 import hashlib
 import re

@@ -22,8 +22,11 @@ class Neighbourhoods(ABC):
         The most channels that one set can have; on a mesh, the most in a sample of discs.
     word
         What messages call a set.
+    layers_together
+        Slabs are cut only at multiples of this, so that no family of sets is split.
     """
 
+    layers_together = 1
     size: int
     centre_space: "Space"
     word = "sphere"

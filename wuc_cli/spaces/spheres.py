@@ -23,6 +23,8 @@ _ROUNDING = 1e-5  # affines are stored in single precision, and the radius is in
 class Spheres(Neighbourhoods):
     """Their layers are the slices along the last axis, which lie together in a file."""
 
+    layers_together = 2
+
     def __init__(self, space: "VolumeSpace", settings: SphereSettings) -> None:
         self.centre_space = self._space = space
         self._ball = Ball(settings, space.affine[:3, :3], space.shape)
@@ -40,19 +42,10 @@ class Spheres(Neighbourhoods):
 
     def around(self, centres: Array, channels: Array, slot_of: Array) -> tuple[Array, Neighbours]:
         positions = np.flatnonzero(np.isin(channels, centres))
-        coordinates = self._space.coordinates(channels)
-        families = _families(coordinates[positions])
-        order = np.argsort(families)
-        neighbours = self._ball.neighbours(coordinates, positions[order], slot_of)
-        return channels[positions[order]], replace(neighbours, families=families[order])
-
-
-def _families(coordinates: Array) -> Array:
-    """Keys that make a family of each 4×2 patch of a slice, band by band as the slots go."""
-    x, y, z = coordinates.T
-    places = np.array([y // (2 * _BAND_CUBES), z, y // 2 % _BAND_CUBES, x // 4])
-    numbers = np.ravel_multi_index(tuple(places), tuple(places.max(1) + 1))
-    return np.asarray(numbers * 8 + x % 4 * 2 + y % 2, np.int64)
+        positions = positions[np.argsort(slot_of[positions])]
+        neighbours = self._ball.neighbours(self._space.coordinates(channels), positions, slot_of)
+        # The spheres around the eight voxels of a cube are a family.
+        return channels[positions], replace(neighbours, families=slot_of[positions])
 
 
 def cube_slots(coordinates: Array) -> Array:

@@ -110,6 +110,7 @@ class Sweep:
             n_tables=multivariate * (2 if loader.settings.shrinkage == "auto" else 1),
             item_bytes=np.dtype(self._dtype).itemsize,
             n_threads=allowed_threads(),
+            layers_together=self._neighbourhoods.layers_together,
             other_bytes=32 * self._space.size
             + (4 * n_maps + 64) * len(self._voxels)
             + loader.held_bytes
@@ -172,7 +173,7 @@ class Sweep:
         writer: SphereRdmWriter | None,
         progress: Progress,
     ) -> tuple[Array, Array, ErrorStructure]:
-        from wuc_cli.analysis.searchlight.slab_spheres import SlabSpheres  # these two import numba
+        from wuc_cli.analysis.searchlight.slab_spheres import SlabSpheres
         from wuc_cli.core.searchlight.distances import SphereEstimator
         from wuc_cli.core.searchlight.other_distances import OtherDistances
 

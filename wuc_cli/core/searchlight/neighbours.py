@@ -24,7 +24,7 @@ class Neighbours:
     families : (spheres,) int64, optional
         Rising keys. Spheres with the same key // 8 share their work, which pays where they share
         most of their voxels, and most of all those whose keys differ in the lowest bits. A family
-        must lie in one layer, or slabs would change the last bits of its results.
+        must lie in one slab, or the cuts would change the last bits of its results.
     """
 
     slot_of: Array

@@ -1,5 +1,6 @@
 """Prewhitening in every sphere, by the compiled kernels."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -99,7 +100,7 @@ class SpherePatterns:
     """(M, rows, P) patterns, laid out so that any sphere's can be prewhitened."""
 
     def __init__(self, betas: Array, noise: SphereNoise, slot_of: Array, remove_mean: bool) -> None:
-        self._noise = noise
+        self._noise, self._rooms = noise, threading.local()
         self._shape = n_runs, per_run = betas.shape[:2]
         width = rounded_up(n_runs * per_run, STRIP)
         by_slot = aligned(len(noise.scales) * width, noise.dtype)
@@ -142,12 +143,16 @@ class SpherePatterns:
         ):
             capacity, families = most, FAMILY * np.arange(n_spheres)
         weights, pivots = (1 - noise.shrinkages(spheres)).astype(noise.dtype), np.empty(n_spheres)
+        # Each thread keeps its room, since fresh memory takes as long as a small batch's work.
+        rooms, key = vars(self._rooms), (most, capacity, plan.size)
+        if rooms.get("key") != key:
+            rooms.update(key=key, workspace=self._workspace(most, capacity, plan))
         kernels.whiten_spheres(
             Spheres(spheres.slots, spheres.counts, families, weights),
             noise.table(),
             self._patterns,
             plan,
-            self._workspace(most, capacity, plan),
+            rooms["workspace"],
             noise.scratch(capacity),
             sums,
             whitened,
@@ -170,6 +175,8 @@ class SpherePatterns:
             united=np.empty(FAMILY * most, np.int32),
             holders=np.empty((n_levels, capacity), np.uint8),
             sources=np.empty(padded, np.int32),
+            chunks=np.empty((3, padded), np.int64),
+            lanes=np.zeros(padded, np.int32),
             nodes=np.zeros((n_levels, 5), np.int64),
             pivots=np.empty(n_levels),
             matrices=levels(padded * (padded + STRIP + 32)),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from wuc_cli.core.arrays import Array
+from wuc_cli.core.searchlight.layout import rounded_up
 from wuc_cli.errors import InputError, byte_size
 from wuc_cli.settings import RdmSettings
 
@@ -36,6 +37,7 @@ class Footprint:
 
     `reading_bytes` are what a voxel takes in the runs that are read at once. `held_times` count the
     time points that stay in memory: none where each run's correlations are summed as it is read.
+    A slab ends at a multiple of `layers_together`.
     """
 
     n_betas: int
@@ -46,6 +48,7 @@ class Footprint:
     item_bytes: int
     n_threads: int
     other_bytes: int
+    layers_together: int = 1
 
     @property
     def fixed(self) -> int:
@@ -66,8 +69,9 @@ class Footprint:
 def plan_slabs(heights: Array, depth: int, footprint: Footprint, budget: int) -> list[Slab]:
     """The fewest slabs that fit. `heights` are the voxels' places along the last axis, and `depth`
     is how far along it a sphere reaches."""
-    n_slices = int(heights.max()) + 1
-    below = np.concatenate([[0], np.bincount(heights).cumsum()])
+    step = footprint.layers_together
+    n_slices = rounded_up(int(heights.max()) + 1, step)
+    below = np.concatenate([[0], np.bincount(heights, minlength=n_slices).cumsum()])
 
     def slab(start: int, stop: int) -> Slab:
         return Slab(range(start, stop), range(max(start - depth, 0), min(stop + depth, n_slices)))
@@ -76,16 +80,16 @@ def plan_slabs(heights: Array, depth: int, footprint: Footprint, budget: int) ->
         reach = slab(start, stop).voxels
         return footprint.fixed + footprint.per_voxel * (below[reach.stop] - below[reach.start])
 
-    least = max(size(start, start + 1) for start in range(n_slices))
+    least = max(size(start, start + step) for start in range(0, n_slices, step))
     if least > budget:
         raise InputError(
-            f"--memory {byte_size(budget)} is too little: even one slice of spheres takes about "
+            f"--memory {byte_size(budget)} is too little: even the thinnest slab takes about "
             f"{byte_size(least)}. Give --memory {least / 2**20 + 1:.0f}M or more, or use fewer "
             "--threads or a smaller radius."
         )
-    slabs, start = [], int(heights.min())
+    slabs, start = [], int(heights.min()) // step * step
     while start < n_slices:
-        stop = max(end for end in range(start + 1, n_slices + 1) if size(start, end) <= budget)
+        stop = max(end for end in range(n_slices, start, -step) if size(start, end) <= budget)
         slabs.append(slab(start, stop))
         start = stop
     return slabs

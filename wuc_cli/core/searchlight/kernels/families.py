@@ -3,20 +3,21 @@
 A sphere's distances do not depend on the order in which a Cholesky factorisation eliminates its
 voxels. So the voxels that all spheres of a family hold are eliminated once, from the matrix and the
 patterns of their union. Each half of the family goes on from what is left with the voxels that its
-own spheres share, and so on down to single spheres. For eight neighbours this takes about 40% of
+own spheres share, and so on down to single spheres. For eight neighbours this takes about half of
 the arithmetic. Two voxels that share no sphere have no tile, and their entry is never used.
 """
 
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.compiling import helper
+from wuc_cli.core.compiling import helper, inlined
 from wuc_cli.core.searchlight.kernels.elimination import factorise, solve_strip
 from wuc_cli.core.searchlight.kernels.lanes import (
     item,
     load8,
     load24,
     minus,
+    picked,
     plus,
     scaled,
     store,
@@ -112,24 +113,50 @@ def _choose_voxels(level: int, bits: int, room: Workspace) -> None:
 
 
 @helper
+def _list_chunks(first: int, last: int, n_chunks: int, room: Workspace) -> int:
+    """Cut these voxels into chunks whose sources lie within 8 rows. Returns the count of all."""
+    start = -BLOCK
+    for voxel in range(first, last):
+        place = item(room.sources, voxel)
+        if place >= start + BLOCK:
+            start = place
+            room.chunks[0, n_chunks], room.chunks[1, n_chunks] = start, voxel
+            n_chunks += 1
+        room.lanes[np.uint64(voxel)], room.chunks[2, voxel] = place - start, n_chunks - 1
+    return n_chunks
+
+
+@inlined
+def _copy_chunks(
+    source: Array, column: int, target: Array, start: int, first: int, last: int, room: Workspace
+) -> None:
+    """Each chunk is stored as one vector, which spoils up to seven rows after it."""
+    places, rows = room.chunks[0], room.chunks[1]
+    for chunk in range(first, last):
+        row, values = item(rows, chunk), load8(source, column + item(places, chunk))
+        store(target, start + row, picked(values, load8(room.lanes, row)))
+
+
+@helper
 def _copy_matrix(level: int, room: Workspace) -> None:
     """The lower triangle of this level's voxels, from that of the level above."""
     source, target, sources = room.matrices[level - 1], room.matrices[level], room.sources
-    node, step = room.nodes[level], room.nodes[level - 1, _STRIDE]
+    node, step, chunk_of = room.nodes[level], room.nodes[level - 1, _STRIDE], room.chunks[2]
     size, n_eliminated, stride = node[_SIZE], node[_ELIMINATED], node[_STRIDE]
+    middle = _list_chunks(0, n_eliminated, 0, room)
+    end = chunk_of[size] = _list_chunks(n_eliminated, size, middle, room)
     later = n_eliminated  # the first remaining voxel that stood after the column's in the source
-    for column in range(size):
-        place, start, first = item(sources, column), column * stride, column
-        if column < n_eliminated:
-            for row in range(column, n_eliminated):
-                target[np.uint64(start + row)] = item(source, place * step + item(sources, row))
-            while later < size and item(sources, later) < place:
-                later += 1
-            for row in range(n_eliminated, later):
-                target[np.uint64(start + row)] = item(source, item(sources, row) * step + place)
-            first = later
-        for row in range(first, size):
-            target[np.uint64(start + row)] = item(source, place * step + item(sources, row))
+    for column in range(n_eliminated):
+        place, start = item(sources, column), column * stride
+        while later < size and item(sources, later) < place:
+            later += 1
+        _copy_chunks(source, place * step, target, start, item(chunk_of, column), middle, room)
+        _copy_chunks(source, place * step, target, start, item(chunk_of, later), end, room)
+        for row in range(n_eliminated, later):
+            target[np.uint64(start + row)] = item(source, item(sources, row) * step + place)
+    for column in range(n_eliminated, size):
+        place, first = item(sources, column), item(chunk_of, column)
+        _copy_chunks(source, place * step, target, column * stride, first, end, room)
     if size == n_eliminated:  # voxels that only pad the last panel are independent of the rest
         for padding in range(size, (size + PANEL - 1) // PANEL * PANEL):
             for column in range(padding + 1):

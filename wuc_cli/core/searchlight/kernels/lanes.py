@@ -106,6 +106,37 @@ def picked(_: Any, lanes: Any, positions: Any) -> Any:
 
 
 @intrinsic
+def taken(_: Any, array: Any, positions: Any, like: Any) -> Any:
+    """array[positions], as lanes of the type of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        order = builder.extract_value(arguments[1], 0)
+        result = ir.Constant(ir.VectorType(context.get_value_type(like.dtype), WIDTH), None)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            value = builder.load(builder.gep(data, [builder.extract_element(order, lane)]))
+            value = context.cast(builder, value, array.dtype, like.dtype)
+            result = builder.insert_element(result, value, lane)
+        return cgutils.pack_array(builder, [result])
+
+    return Lanes(like.dtype, 1)(array, positions, like), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch array[index] into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data, word = context.make_array(array)(context, builder, arguments[0]).data, ir.IntType(32)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
+        builder.call(function, [address, word(0), word(3), word(1)])
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
 def split(_: Any, lanes: Any) -> Any:
     result = types.UniTuple(Lanes(lanes.dtype, 1), lanes.count)
 

@@ -8,8 +8,10 @@ from wuc_cli.core.searchlight.kernels.lanes import (
     item,
     load8,
     picked,
+    prefetch,
     scaled,
     store,
+    taken,
     times,
 )
 from wuc_cli.core.searchlight.kernels.products import add_products, add_three_products
@@ -70,13 +72,10 @@ def invert_lists(members: Array, counts: Array, cursors: Array, spheres: Array) 
 @helper
 def pack(series: Array, voxel_of: Array, scales: Array, packed: Array) -> None:
     """Copy (T, P) series, times each slot's scale, into (blocks, T, 8)."""
-    for first in range(0, len(packed), 16):  # a few blocks at a time stay in the cache
+    for block in range(len(packed)):
+        voxels, factors = load8(voxel_of, block * BLOCK), load8(scales, block * BLOCK)
         for time in range(len(series)):
-            row = series[time]
-            for block in range(first, min(first + 16, len(packed))):
-                for lane in range(BLOCK):
-                    slot = block * BLOCK + lane
-                    packed[block, time, lane] = item(row, item(voxel_of, slot)) * item(scales, slot)
+            store(packed[block], time * BLOCK, times(taken(series[time], voxels, scales), factors))
 
 
 @helper
@@ -89,6 +88,8 @@ def add_tiles(
         own, end = block * size, starts[block + 1]
         rest = end - (end - starts[block]) % 3
         for tile in range(starts[block], rest, 3):
+            for line in range(tile * TILE, (tile + 3) * TILE, 2 * BLOCK):
+                prefetch(tiles, line)  # they come while their products are summed
             others = partners[tile] * size, partners[tile + 1] * size, partners[tile + 2] * size
             add_three_products(
                 packed, own, others, BLOCK, length, tiles, tile * TILE, BLOCK, TILE, 1
@@ -131,7 +132,10 @@ def gather_matrix(
         for tile in range(starts[block], starts[block + 1]):
             tile_of[np.uint32(item(partners, tile))] = tile
         for other in range(own, n_blocks):
-            places[np.uint64(other)] = item(tile_of, item(slots, item(firsts, other)) >> 3) * TILE
+            place = item(tile_of, item(slots, item(firsts, other)) >> 3) * TILE
+            places[np.uint64(other)] = place
+            for line in range(0, TILE, 2 * BLOCK):
+                prefetch(tiles, place + line)
         for column in range(firsts[own], firsts[own + 1]):
             within, start = item(lanes, column) * BLOCK, column * stride
             for other in range(own, n_blocks):
