@@ -154,6 +154,8 @@ def compare_group_maps(
             "pooled_maps": len(paths) + len(others) > len(people) + len(subtracted),
             "smooth": smooth,
             "channel": word,
+            "surface": expand(surface),
+            "vertex_areas": expand(vertex_areas),
             "extents": [family.extent_column for family in adjacency.families],
         }
         record = provenance("group-maps", settings)

@@ -7,7 +7,7 @@ import numpy as np
 from wuc_cli.analysis.bias import is_correlation_distance
 from wuc_cli.core.comparison.measures import PARTIAL, PARTIAL_Z, method_title
 from wuc_cli.core.results import Table
-from wuc_cli.errors import counted
+from wuc_cli.errors import counted, plural
 from wuc_cli.formats.outputs import Outputs
 from wuc_cli.output_names import (
     EFFECT_MAP,
@@ -69,9 +69,13 @@ def searchlight_report(maps: Maps, backdrop: Backdrop | None = None) -> str:
     if settings["models"]:
         methods.comparison(settings["methods"], settings)
     page = Page("Searchlight", maps.provenance, methods, heading="Description")
+    sphere, voxels = (
+        settings.get("neighbourhood", "sphere"),
+        plural(settings.get("channel", "voxel")),
+    )
     is_correlation = is_correlation_distance(settings)
     page.findings.append(
-        f"These are one subject's maps of {counted(len(maps.voxels), 'sphere')}. They are not "
+        f"These are one subject's maps of {counted(len(maps.voxels), sphere)}. They are not "
         "tested, and pure noise also gives peaks and patches. To find where a model explains "
         f"structure, give every subject's {'Spearman' if is_correlation else 'z'} map to "
         "`wuc group-maps`."
@@ -85,29 +89,33 @@ def searchlight_report(maps: Maps, backdrop: Backdrop | None = None) -> str:
         for name, (subject, label) in _shown_maps(maps).items():
             values = maps.values[name]
             if np.isnan(values).all():
-                page.findings.append(f"The {subject} is undefined in every sphere.")
+                page.findings.append(f"The {subject} is undefined in every {sphere}.")
                 continue
             low, middle, high = map(cell_text, np.nanquantile(values, [0.05, 0.5, 0.95]).tolist())
             page.findings.append(
                 f"The {subject} has a median of {middle}, and lies between {low} and {high} in "
-                "90% of the spheres."
+                f"90% of the {sphere}s."
             )
             view = _whole(maps, name, f"The {subject}", label)
-            caption = f"The {subject}, without a threshold, cut through its highest value."
+            caption = f"The {subject}, without a threshold. Any slices cut through its peak."
             page.pictures.append(_picture(maps, view, backdrop, caption))
-        counts = replace(_whole(maps, N_VOXELS, "The spheres' sizes", "number of voxels"), peaks={})
-        caption = "Spheres are smaller, and so noisier, at the edge of the mask."
+        counts = replace(
+            _whole(maps, N_VOXELS, f"The {sphere}s' sizes", f"number of {voxels}"), peaks={}
+        )
+        caption = f"{sphere.title()}s are smaller, and so noisier, at the edge of the mask."
         page.check_pictures.append(_picture(maps, counts, backdrop, caption))
     facts = {
-        "spheres": len(maps.voxels),
-        "median voxels": int(np.median(maps.values[N_VOXELS])),
+        f"{sphere}s": len(maps.voxels),
+        f"median {voxels}": int(np.median(maps.values[N_VOXELS])),
         "too small": settings.get("spheres_too_small"),
         "singular": settings.get("spheres_singular"),
-        "voxels dropped": settings.get("voxels_dropped"),
+        f"{voxels} dropped": settings.get("voxels_dropped"),
         "dof": settings.get("total_dof"),
         "Σ_K from": sigma_k_origin(settings),
     }
-    page.checks["Spheres, dropped voxels and Σ_K"] = Table(tuple(facts), [tuple(facts.values())])
+    page.checks[f"{sphere.title()}s, dropped {voxels} and Σ_K"] = Table(
+        tuple(facts), [tuple(facts.values())]
+    )
     return page.html()
 
 
@@ -121,25 +129,29 @@ def group_maps_finding(maps: Maps) -> str:
         f"{'exceed ' + settings['minus'] if settings['paired'] else 'are above 0'}"
     )
     level = f"family-wise p ≤ {settings['alpha']:g}, by {settings['correction']}"
-    scope = " The correction is for all voxels of this one test, not for other models or maps."
+    voxel, voxels = maps.space.channel_word, plural(maps.space.channel_word)
+    spheres = "discs" if maps.hemispheres else "spheres"
+    scope = f" The correction is for all {voxels} of this one test, not for other models or maps."
     if not clusters:
         least = cell_text(float(np.nanmin(maps.values["stat-pfwe"])))
         if settings["smallest_p"] > settings["alpha"]:
             least += ", and no data could have given a significant one"
         return (
-            f"In {settings['n_subjects']} subjects, no voxel shows that {claim} ({level}); the "
+            f"In {settings['n_subjects']} subjects, no {voxel} shows that {claim} ({level}); the "
             f"smallest corrected p is {least}."
         )
     largest = clusters[0]
     if settings["meaning"]:
-        scope = f" That is evidence that {settings['meaning']} in spheres around there.{scope}"
+        scope = f" That is evidence that {settings['meaning']} in {spheres} around there.{scope}"
     if settings["correction"] == "TFCE":
-        scope += " TFCE shows an effect somewhere in each cluster, not in every one of its voxels."
+        scope += (
+            f" TFCE shows an effect somewhere in each cluster, not in every one of its {voxels}."
+        )
     return (
         f"In {settings['n_subjects']} subjects, {claim} in "
-        f"{counted(sum(row['n_voxels'] for row in clusters), 'voxel')}, forming "
+        f"{counted(sum(row['n_voxels'] for row in clusters), voxel)}, forming "
         f"{counted(len(clusters), 'cluster')} ({level}). The largest has "
-        f"{counted(largest['n_voxels'], 'voxel')} and peaks at {_at([largest[a] for a in 'xyz'])}, "
+        f"{counted(largest['n_voxels'], voxel)} and peaks at {_at([largest[a] for a in 'xyz'])}, "
         f"with t = {cell_text(largest['peak_t'])}.{scope}"
     )
 
@@ -167,11 +179,12 @@ def group_maps_report(maps: Maps, backdrop: Backdrop | None = None) -> str:
         page.check_pictures.append(_picture(maps, coverage, backdrop, caption))
     if maps.clusters:
         page.tables["Clusters"] = maps.clusters
+    voxels = plural(maps.space.channel_word)
     facts = {
-        "voxels tested": settings["voxels_tested"],
-        "voxels dropped for coverage": len(maps.voxels) - settings["voxels_tested"],
+        f"{voxels} tested": settings["voxels_tested"],
+        f"{voxels} dropped for coverage": len(maps.voxels) - settings["voxels_tested"],
         "sign flips": settings["flips"],
-        "voxels passing FDR": int((maps.values["stat-pfdr"] <= settings["alpha"]).sum()),
+        f"{voxels} passing FDR": int((maps.values["stat-pfdr"] <= settings["alpha"]).sum()),
     }
     page.checks["Coverage"] = Table(tuple(facts), [tuple(facts.values())])
     return page.html()

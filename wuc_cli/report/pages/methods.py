@@ -6,8 +6,9 @@ from typing import Any
 
 from wuc_cli.analysis.bias import has_correlation_distances, is_correlation_distance
 from wuc_cli.core.comparison.measures import MEASURES, method_title
-from wuc_cli.errors import counted, in_words, listing
+from wuc_cli.errors import counted, in_words, listing, plural
 from wuc_cli.report.pages import design_methods as design
+from wuc_cli.report.pages.surface_methods import disc_sentences, tfce_terms
 from wuc_cli.version import __version__
 
 Settings = Mapping[str, Any]
@@ -158,8 +159,11 @@ class Methods:
         size = (
             f"a radius of {settings['radius']}"
             if settings.get("radius")
-            else f"{settings.get('voxels')} voxels"
+            else counted(settings.get("voxels") or 0, settings.get("channel", "voxel"))
         )
+        if settings.get("neighbourhood") == "disc":
+            self.sentences.append(disc_sentences(size, settings))
+            return self
         self.sentences.append(
             f"A searchlight (Kriegeskorte et al., 2006) with {size} was moved through the mask, "
             "and all steps were carried out within each sphere."
@@ -177,7 +181,7 @@ class Methods:
         if settings["correction"] == "TFCE":
             statistic = (
                 "the maximum of threshold-free cluster enhancement (Smith and Nichols, 2009; "
-                "E = 0.5, H = 2, voxels connected by their faces)"
+                f"{tfce_terms(settings)})"
             )
         places = (
             f"the {counted(settings['voxels_tested'], settings['channel'])} that at least "
@@ -210,7 +214,7 @@ _TRIAL_MODELS = {
 }
 
 
-def _glm_sentence(glm: Settings) -> str:
+def _glm_sentence(glm: Settings, channel: str) -> str:
     terms = [f"the {'SPM' if glm.get('hrf') == 'spm' else 'Glover'} haemodynamic response"]
     nuisance = [name for name in glm.get("nuisance", ()) if name != "constant"]
     confounds = [name for name in nuisance if not name.startswith("drift_")]
@@ -218,7 +222,7 @@ def _glm_sentence(glm: Settings) -> str:
         terms.append(f"cosine drifts with a cut-off of {glm.get('high_pass', 0):g} s")
     if confounds:
         terms.append(f"the confounds {listing(confounds)}")
-    scaled = ", in percent of each voxel's mean," * (glm.get("scaling") == "percent")
+    scaled = f", in percent of each {channel}'s mean," * (glm.get("scaling") == "percent")
     noise = "AR(1) noise" if glm.get("noise_model") == "ar1" else "ordinary least squares"
     return (
         f"Each run{scaled} was fitted with a design from nilearn, using {', '.join(terms)} and "
@@ -229,11 +233,15 @@ def _glm_sentence(glm: Settings) -> str:
 def _distance_sentences(settings: Settings) -> str:
     if "noise" not in settings:
         return "RDMs were supplied as files, without an account of how they were made."
-    parts = [_glm_sentence(settings["glm"])] if settings.get("glm") else []
+    channel = settings.get("channel", "voxel")
+    channels = plural(channel)
+    parts = [_glm_sentence(settings["glm"], channel)] if settings.get("glm") else []
     if settings.get("runs_fitted_apart"):
         parts.append("Regressors that the runs shared were fitted again within each run.")
     parts += ["The square root of the counts was taken."] * (settings.get("transform") == "sqrt")
-    parts += ["Each pattern's mean over voxels was removed."] * bool(settings.get("remove_mean"))
+    parts += [f"Each pattern's mean over {channels} was removed."] * bool(
+        settings.get("remove_mean")
+    )
     origin, shrinkage = (
         _NOISE_ORIGINS.get(settings.get("noise_from", "")),
         settings.get("shrinkage"),
@@ -245,16 +253,18 @@ def _distance_sentences(settings: Settings) -> str:
             else f"a weight of {shrinkage}"
         )
         parts.append(
-            f"Patterns were prewhitened by the voxels' noise covariance, estimated from {origin} "
-            f"and shrunk towards its diagonal with {weight}."
+            f"Patterns were prewhitened by the {channels}' noise covariance, estimated from "
+            f"{origin} and shrunk towards its diagonal with {weight}."
         )
     elif settings["noise"] == "univariate":
-        parts.append(f"Each voxel was divided by its noise's standard deviation, from {origin}.")
+        parts.append(
+            f"Each {channel} was divided by its noise's standard deviation, from {origin}."
+        )
     else:
         parts.append("Patterns were not normalised for noise.")
     if is_correlation_distance(settings):
         parts.append(
-            "Distances were 1 − r, with r the Pearson correlation across voxels between two "
+            f"Distances were 1 − r, with r the Pearson correlation across {channels} between two "
             "conditions' patterns, each averaged over runs. They were not crossvalidated."
         )
         if settings.get("same_run_pairs_left_out"):
