@@ -120,6 +120,8 @@ def prepare(family, wuc):
             "rdm p.tsv": "p.tsv",
             "searchlight s.npz -m model.tsv -o y": "s.npz",
         }
+    if family == "surfaces":
+        return prepare_surfaces(wuc)
     if family == "glm":
         write_run(Path(), "sub-1", np.zeros((4, 2, 2, 2)), np.random.default_rng(0))
         func = "derivatives/fmriprep/sub-1/func"
@@ -140,6 +142,48 @@ def prepare(family, wuc):
         f"rdm {packages.write_statmaps(experiment, 'nilearn')}": (
             "nilearn/*/*run-1_design.tsv nilearn/*/*run-1_statmap.json"
         ),
+    }
+
+
+def prepare_surfaces(wuc):
+    import numpy as np
+    from nibabel import freesurfer
+
+    from tests.support import surfaces as s
+    from tests.support.studies import write_rows
+
+    (points, triangles, _), axis = s.sheet(4, 3), s.grayordinates(12)
+    keys = np.arange(12) % 2
+    savers = {
+        "gifti": lambda name, frames: s.save_gifti(f"{name}.func.gii", frames[:, :12]),
+        "spm": lambda name, frames: s.save_external_gifti(f"{name}.gii", frames[:, :12]),
+        "mgh": lambda name, frames: s.save_overlay(f"{name}.mgh", frames[:, :12]),
+        "cifti": lambda name, frames: s.save_cifti(f"{name}.dtseries.nii", frames, axis),
+    }
+    study = s.SurfaceStudy(len(axis), n_runs=2, n_times=8)
+    for folder, save in savers.items():
+        for run, betas in enumerate(study.betas, 1):
+            save(f"{folder}/run-{run}", betas)
+    s.save_mesh("L.surf.gii", points, triangles)
+    s.save_mesh("R.surf.gii", points, triangles, "R")
+    footer = {"head": [2, 0, 20], "valid": "1", "filename": "x", "volume": [9] * 3, "cras": [0] * 3}
+    footer |= {"voxelsize": [1] * 3, "xras": [-1, 0, 0], "yras": [0, 0, -1], "zras": [0, 1, 0]}
+    freesurfer.write_geometry("lh.pial", points + np.array([0, 12, 8]), triangles, "x", footer)
+    s.save_mesh("white.gii", points + np.array([0, 12, 7]), triangles)
+    freesurfer.write_annot("lh.annot", keys, np.eye(2, 4, dtype=int), ["a", "b"])
+    s.save_labels("a.label.gii", keys, {1: "a"})
+    s.save_freesurfer_label("lh.a.label", [1, 2, 3])
+    write_rows("five.txt", [[name] for name in "abcde"])
+    named, discs = "--conditions conditions.txt --noise none", "--radius 3mm -o x"
+    wuc(f"searchlight cifti/* {named} --surface ?.surf.gii {discs} --save-rdms discs.npz")
+    return {
+        f"rdm gifti/* {named} --atlas lh.annot": "gifti/run-1* lh.annot",
+        f"rdm spm/*.gii {named} --atlas a.label.gii": "spm/run-1* a.label.gii",
+        f"rdm mgh/* {named} --mask lh.a.label": "mgh/run-1* lh.a.label",
+        f"searchlight cifti/* {named} --surface ?.surf.gii {discs}": "cifti/run-1* L.surf.gii",
+        "searchlight run-*_betas.nii --conditions five.txt --noise none --white white.gii "
+        f"--pial lh.pial {discs}": "lh.pial",
+        "searchlight discs.npz -o y": "discs.npz",
     }
 
 
@@ -170,7 +214,7 @@ def run_family(family, count):
     assert outcomes == {0, 2}, outcomes
 
 
-@pytest.mark.parametrize("family", ["rdms", "designs", "images", "glm", "packages"])
+@pytest.mark.parametrize("family", ["rdms", "designs", "images", "glm", "surfaces", "packages"])
 def test_damaged_files_give_a_result_or_a_refusal(family):
     command = [sys.executable, "-m", __name__, family, os.environ.get("WUC_MUTATIONS", "25")]
     done = subprocess.run(
