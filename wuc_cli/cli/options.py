@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from wuc_cli import settings as s
 from wuc_cli.cli.declaring import AUTOMATIC, Options, argument, option
-from wuc_cli.errors import in_words
 from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM
+from wuc_cli.errors import in_words
 from wuc_cli.output_names import REPORT, after_prefix
 
 SOURCE, REGIONS, DISTANCES, MODELS, OUTPUT = "Source", "Regions", "Distances", "Models", "Output"
@@ -515,8 +515,9 @@ def _group(
         str | None,
         option(
             TESTS,
-            "The measure, which can be any of wuc compare's but wuc-vs-equal, bures-metric and "
-            f"pcm. By default wuc, and {s.CORRELATION_METHOD} for correlation distances.",
+            "The measure that ranks the models. It can be any of those of wuc compare, except "
+            "wuc-vs-equal, bures-metric and pcm. The default is wuc, or "
+            f"{s.CORRELATION_METHOD} for correlation distances.",
             metavar="NAME",
         ),
     ] = None,

@@ -20,11 +20,15 @@ SELECTION, CLUSTER = "Selection", "Cluster"
 
 
 def bids(
-    bids_dir: Annotated[Path, argument("The BIDS dataset.", "BIDS_DIR")],
-    out_dir: Annotated[Path, argument("The derivative dataset to write.", "OUT_DIR")],
+    bids_dir: Annotated[Path, argument("The folder of the BIDS dataset.", "BIDS_DIR")],
+    out_dir: Annotated[
+        Path, argument("The folder to write the results to, as a BIDS derivative.", "OUT_DIR")
+    ],
     level: Annotated[
         Literal["participant", "group"],
-        argument("Each subject's analyses, or the group's.", "participant|group"),
+        argument(
+            "Run participant first, to analyse each subject, and then group.", "participant|group"
+        ),
     ],
     model: o.Models,
     glm: o.GlmOptions,
@@ -34,36 +38,48 @@ def bids(
     derivatives: Annotated[
         Path | None,
         option(
-            SELECTION, "fMRIPrep's folder. By default BIDS_DIR/derivatives/fmriprep.", metavar="DIR"
+            SELECTION,
+            "The folder of fMRIPrep's results. The default is BIDS_DIR/derivatives/fmriprep.",
+            metavar="DIR",
         ),
     ] = None,
     first_level: Annotated[
         str | None,
         option(
-            SELECTION, "Use existing first levels, such as 'spm/sub-{subject}'.", metavar="PATTERN"
+            SELECTION,
+            "Use each subject's existing first level, such as 'spm/sub-{subject}', in place of "
+            "fitting a GLM.",
+            metavar="PATTERN",
         ),
     ] = None,
     participant_label: Annotated[
         o.Files,
         option(
             SELECTION,
-            "Subjects, with or without sub-.",
+            "Analyse only these subjects. You may leave out the sub- of their labels.",
             "--participant-label",
             "--participant_label",
             metavar="LABEL...",
         ),
     ] = None,
     session_label: Annotated[
-        o.Files, option(SELECTION, "Sessions, whose runs are taken together.", metavar="LABEL...")
+        o.Files,
+        option(
+            SELECTION,
+            "Use only these sessions. Their runs are analysed together.",
+            metavar="LABEL...",
+        ),
     ] = None,
     task: Annotated[
-        str | None, option(SELECTION, "The task, where there are several.", metavar="LABEL")
+        str | None,
+        option(SELECTION, "The task to analyse, if the dataset has several.", metavar="LABEL"),
     ] = None,
     space: Annotated[
         str | None,
         option(
             SELECTION,
-            "The space, such as T1w, MNI152NLin2009cAsym:res-2, fsaverage or fsLR.",
+            "The space of the preprocessed data, such as T1w, MNI152NLin2009cAsym:res-2, "
+            "fsaverage or fsLR.",
             metavar="NAME",
         ),
     ] = None,
@@ -71,7 +87,8 @@ def bids(
         o.Files,
         option(
             SELECTION,
-            "Take only runs with these entities, such as rec=nordic; rec=none for those without.",
+            "Use only the runs whose names have these entities, such as rec=nordic. Give rec=none "
+            "for the runs that lack the entity.",
             "--filter",
             metavar="ENTITY=VALUE...",
         ),
@@ -123,18 +140,27 @@ def bids(
     pial: surfaces.Pial = None,
     cortex: surfaces.Cortex = None,
     scheduler: Annotated[
-        str | None, option(CLUSTER, "Join a running Dask scheduler.", metavar="ADDRESS")
+        str | None,
+        option(
+            CLUSTER,
+            "Send the work to the Dask scheduler that is running at this address.",
+            metavar="ADDRESS",
+        ),
     ] = None,
     cluster: Annotated[
         s.Cluster | None,
-        option(CLUSTER, "Start Dask workers through this queue.", metavar="slurm|pbs|sge|lsf"),
+        option(
+            CLUSTER,
+            "Submit jobs to this kind of queue, and spread the work over them with Dask.",
+            metavar="slurm|pbs|sge|lsf",
+        ),
     ] = None,
-    jobs: Annotated[int, option(CLUSTER, "The most jobs to submit.", metavar="N")] = 8,
+    jobs: Annotated[int, option(CLUSTER, "The largest number of jobs to submit.", metavar="N")] = 8,
     cluster_option: Annotated[
         o.Files,
         option(
             CLUSTER,
-            "For dask-jobqueue, such as queue=short walltime=02:00:00.",
+            "Options to pass on to dask-jobqueue, such as queue=short walltime=02:00:00.",
             metavar="KEY=VALUE...",
         ),
     ] = None,
@@ -142,7 +168,8 @@ def bids(
         float | None,
         option(
             CLUSTER,
-            "The longest time without a worker: 60 s, or with --cluster 12 h.",
+            "Give up after this long without a worker. The default is 60 seconds, or 12 hours "
+            "with --cluster.",
             metavar="SECONDS",
         ),
     ] = None,
