@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from wuc_cli.analysis.bias import has_correlation_distances
 from wuc_cli.analysis.group.regions import GroupResult
-from wuc_cli.core.comparison.measures import PARTIAL
+from wuc_cli.core.comparison.measures import PARTIAL, method_title
+from wuc_cli.core.results import Table
 from wuc_cli.formats.authorship import is_listed
 from wuc_cli.formats.outputs import Outputs
 from wuc_cli.formats.tables.writing import stage_table
@@ -54,6 +57,7 @@ def group_report(result: GroupResult) -> str:
             sheet = predictions_sheet(models.distances, models.names, data.conditions)
             page.pictures.append(Picture.of(sheet, caption))
     tables = {
+        "The models in brief, with p corrected as in the finding": _in_brief(result),
         "Effects": result.effects,
         "Pairs of regions": result.regions,
         "Paired differences" if settings["minus"] else "Models": result.models,
@@ -62,6 +66,28 @@ def group_report(result: GroupResult) -> str:
     page.tables = {title: table for title, table in tables.items() if table}
     add_rdm_checks(page, data.subjects)
     return page.html()
+
+
+def _in_brief(result: GroupResult) -> Table | None:
+    """The columns that answer the two questions, with the strongest evidence first."""
+    settings = result.provenance["settings"]
+    if settings["minus"] or has_correlation_distances(settings):
+        return None
+    headings = {
+        "region": "region",
+        "model": "model",
+        "mean_partial": "mean partial WUC",
+        "p_partial_adjusted": "p for structure",
+        "mean": f"mean {method_title(settings['method'])}",
+        "ci_lower": "interval from",
+        "ci_upper": "interval to",
+        "ceiling_lower": "noise ceiling from",
+        "ceiling_upper": "noise ceiling to",
+        "n": "subjects",
+    }
+    rows = over_all_regions(result).models.records()
+    rows.sort(key=lambda row: np.nan_to_num(row["p_partial"], nan=2))
+    return Table(tuple(headings.values()), [tuple(row[key] for key in headings) for row in rows])
 
 
 def write_group(result: GroupResult, folder: PathLike) -> None:
