@@ -61,6 +61,9 @@ def test_stars_and_arrows_are_the_tests_corrected_over_all_regions(drawn, rng, w
     }
     assert 0 < len(pairs) < 10 if strength > 0.5 else explaining < uncorrected
     assert set(named_at(figure, figure.marks("explains")[:, 1])) == explaining != set()
+    short = {row["model"] for row in rows if row["p_vs_ceiling_adjusted"] <= 0.05}
+    assert set(named_at(figure, figure.marks("short")[:, 1])) == short
+    assert short or strength < 0.5
     winners = dict(figure.marks("winner"))
     assert {tuple(named_at(figure, [winners[x], y])) for x, y in figure.marks("loser")} == pairs
     assert "Holm's method for 5 models in 20 regions" in figure.prose

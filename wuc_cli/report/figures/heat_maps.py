@@ -12,7 +12,7 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.core.pairs import to_square
 from wuc_cli.report.figures.colours import ScaleChoice
 from wuc_cli.report.figures.guides import LegendEntry, draw_colour_bar, draw_legend, symbol
-from wuc_cli.report.figures.lettering import TYPE_SIZE, fitted_names, text_width
+from wuc_cli.report.figures.lettering import LINE, TYPE_SIZE, fitted_names, text_width
 from wuc_cli.report.figures.sheet import Panel, Sheet, Slot
 from wuc_cli.report.figures.style import CATEGORY_COLOURS, GREY
 
@@ -70,8 +70,9 @@ def heat_map_panel(
         sheet.image(colours, matrix.left, top, side, side, blending)
         if look.categories:
             _draw_categories(sheet, matrix, names, look)
-        remark = _draw_names(sheet, matrix, labels, band) if labels else ""
-        height = top - slot.top + side + margin + 5
+        level = bool(labels) and max(map(text_width, labels)) + 2 < side / len(names)
+        remark = _draw_names(sheet, matrix, labels, band, level) if labels else ""
+        height = top - slot.top + side + (band + LINE + _TICK if level else margin) + 5
         height += draw_colour_bar(sheet, Slot(matrix.left, slot.top + height, side), scale, label)
         legend = look.category_legend()
         legend += [(symbol("s", 6, GREY), "no distance")] * bool(np.isnan(distances).any())
@@ -81,7 +82,7 @@ def heat_map_panel(
     return draw_heat_map
 
 
-def _draw_names(sheet: Sheet, matrix: Slot, labels: list[str], band: float) -> str:
+def _draw_names(sheet: Sheet, matrix: Slot, labels: list[str], band: float, level: bool) -> str:
     """Name rows and columns, and return what the reader must be told of any names left out.
 
     The matrix is symmetric, so where only every other name fits, the columns take the rest.
@@ -98,7 +99,10 @@ def _draw_names(sheet: Sheet, matrix: Slot, labels: list[str], band: float) -> s
         ticks.append([(left - _TICK, y), (left, y)])
     for column in columns:
         x = matrix.left + (column + 0.5) * cell
-        sheet.text(x, bottom + _TICK + 1, labels[column], "right", **upright)
+        if level:
+            sheet.text(x, bottom + _TICK + 0.7 * LINE, labels[column], "center", va="baseline")
+        else:
+            sheet.text(x, bottom + _TICK + 1, labels[column], "right", **upright)
         ticks.append([(x, bottom), (x, bottom + _TICK)])
     if step == 1:
         return ""
@@ -119,7 +123,7 @@ def _draw_categories(sheet: Sheet, matrix: Slot, names: Sequence[str], look: Rdm
             sheet.box(matrix.left + start, bottom + 1, length, thickness, colours[category])
         starts.append(start)
         start += length
-    if len(starts) <= 2 * len(colours):
+    if len(starts) <= len(colours) + (len(look.categories) < len(names)):  # each is one block
         level = [[(matrix.left, matrix.top + at), (matrix.right, matrix.top + at)] for at in starts]
         upright = [[(matrix.left + at, matrix.top), (matrix.left + at, bottom)] for at in starts]
         sheet.lines(level[1:] + upright[1:], "white", 0.7)

@@ -20,6 +20,7 @@ _LEAST_STRIP, _ARROW_PITCH, _LEAST_ARROW_PITCH = 55.0, 6.5, 3.0
 _STRIPE, _CEILING, _POINT = "#F4F4F4", "#C9C9C9", "#666666BF"
 _DASHES = (0, (3, 2))
 STAR = symbol("*", 8.5, "black")
+_SHORT = symbol("<", 4.5, DARK_GREY, markerfacecolor="none", markeredgewidth=0.7)
 
 
 def models_panel(scores: ScoreSet, region: str, title: str) -> Panel:
@@ -90,7 +91,9 @@ def _draw_strip(
     estimates = own.scores if is_score or own.partial is None else own.partial
     landmarks = [*own.ceiling, own.equal] if is_score else []
     landmarks += [0.0] * bool(method == PARTIAL or np.isnan(own.equal))
-    end, tall = slot.right - _STAR_ROOM * has_stars, _ROW * len(order)
+    short = _short_rows(own, order) if is_score else np.empty(0)
+    stars_at = slot.right - _STAR_ROOM * bool(len(short))
+    end, tall = stars_at - _STAR_ROOM * has_stars, _ROW * len(order)
     line = draw_estimates(sheet, slot, estimates, order, landmarks, end)
     if is_score and not np.isnan(own.ceiling).any():
         lower, upper = np.sort(line(own.ceiling))
@@ -100,8 +103,14 @@ def _draw_strip(
         sheet.lines([[(x, slot.top), (x, slot.top + tall)]], RED, 0.9, linestyles=[_DASHES])
     if has_stars:
         starred = slot.top + _ROW * (np.flatnonzero(own.explains[order]) + 0.5)
-        STAR(sheet, slot.right - _STAR_ROOM / 2, starred, gid="explains")
+        STAR(sheet, stars_at - _STAR_ROOM / 2, starred, gid="explains")
+    _SHORT(sheet, slot.right - _STAR_ROOM / 2, slot.top + _ROW * (short + 0.5), gid="short")
     return tall + draw_axis(sheet, slot.lowered(tall), line, method_title(method))
+
+
+def _short_rows(own: RegionScores, order: Array | slice) -> Array:
+    """The rows of the models that fall significantly short of the noise ceiling."""
+    return np.flatnonzero([] if own.falls_short is None else own.falls_short[order])
 
 
 def draw_estimates(
@@ -191,6 +200,7 @@ def _legend(scores: ScoreSet, own: RegionScores, has_arrows: bool) -> list[Legen
     if not np.isnan(own.equal) and scores.method != PARTIAL:
         entries.append((_equal_symbol, "score of equal distances"))
     entries += [(STAR, scores.claim)] * bool(scores.rule)
+    entries += [(_SHORT, "is below the ceiling")] * bool(len(_short_rows(own, slice(None))))
     return entries + [(_arrow_symbol, "is better than")] * has_arrows
 
 

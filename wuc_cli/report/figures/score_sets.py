@@ -45,6 +45,7 @@ class RegionScores:
     better: Sequence[tuple[int, int]] = ()
     ceiling: tuple[float, float] = (np.nan, np.nan)
     equal: float = np.nan
+    falls_short: Array | None = None  # of the noise ceiling, significantly
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,9 @@ def group_scores(corrected: GroupResult) -> ScoreSet:
             better,
             (rows[0]["ceiling_lower"], rows[0]["ceiling_upper"]),
             float(known_mean(means[0] - _columns(rows, "mean_vs_equal")[0])),
+            None
+            if _is_misled(record, settings["method"])
+            else _columns(rows, "p_vs_ceiling_adjusted")[0] <= alpha,
         )
     rule = _rule(alpha, settings["correction"], len(names), len(regions))
     rule += ", or for all their pairs" * pairs_tested

@@ -1,6 +1,7 @@
 """What all figures share: colours that colour-blind readers can tell apart, size, and saving."""
 
 import io
+import logging
 import math
 import re
 import warnings
@@ -61,7 +62,13 @@ def styled(ending: str = ".png") -> Iterator[None]:
         if ending in FIGURE_ENDINGS:
             matplotlib.rcParams["savefig.format"] = ending[1:]
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `drawable` has said it better
-        yield
+        fonts = logging.getLogger("matplotlib.font_manager")  # a borrowed font may have no bold
+        level = fonts.level
+        fonts.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            fonts.setLevel(level)
 
 
 def parse_width(width: str | None) -> float:
