@@ -16,7 +16,7 @@ _MAIN_OPTIONS = {
     "compare": "--model --method --permutations --output --report",
     "fit": "--model --output",
     "group": "--model --output",
-    "group-maps": "--tfce --mask --output",
+    "group-maps": "--tfce --mask --atlas --labels --output",
     "plot": "--model --kind --width --output",
     "bids": "--model --atlas --labels --participant-label --task --space",
     "simulate": "--model --subjects --runs --signal --output",

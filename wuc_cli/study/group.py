@@ -8,6 +8,7 @@ from typing import Any
 
 from wuc_cli.errors import InputError, listing
 from wuc_cli.formats.outputs import check_folder
+from wuc_cli.formats.subject_paths import is_personal
 from wuc_cli.formats.text import read_json
 from wuc_cli.output_names import (
     BIDS_RDM,
@@ -113,6 +114,11 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
     if (meshes := group_meshes(recipe.spheres, prefixes)) is None:
         return
     settings = record["settings"]
+    # Discs over volume data lie on the surface, and the atlas of the regions does not.
+    if (atlas := recipe.regions.atlas) and not is_personal(atlas) and not settings.get("white"):
+        labels = recipe.regions.labels
+        for_maps |= {"atlas": Path(atlas), "resample_mask": recipe.regions.resample_mask}
+        for_maps |= {"labels": Path(labels)} if labels and not is_personal(labels) else {}
     if f"{recipe.controls!r})" not in stamped_key(prefixes[0], "searchlight") and (
         recipe.controls or settings.get("controls")
     ):

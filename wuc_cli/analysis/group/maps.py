@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from wuc_cli.analysis.group.cluster_regions import regions_of_clusters
 from wuc_cli.analysis.group.map_effects import effect_tests, map_confounds
 from wuc_cli.analysis.group.map_meaning import described_maps, meaning_of_maps
 from wuc_cli.analysis.group.participants import Effect, check_effect_options, read_effect
@@ -17,6 +19,7 @@ from wuc_cli.analysis.group.subject_maps import (
 )
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.inference.adjacency import Adjacency
+from wuc_cli.core.inference.clusters import ranked_clusters
 from wuc_cli.core.inference.effect_maps import estimable_voxels
 from wuc_cli.core.inference.flipped_maps import flip_test
 from wuc_cli.core.inference.subject_means import adjusted, known_mean, sign_flips
@@ -26,6 +29,7 @@ from wuc_cli.formats.images.pairing import join_hemispheres
 from wuc_cli.formats.paths import expand, stem
 from wuc_cli.job import job
 from wuc_cli.loading.meshes import on_surface
+from wuc_cli.loading.regions import Regions, read_atlas
 from wuc_cli.output_names import EFFECT_MAP
 from wuc_cli.progress import Progress
 from wuc_cli.record import note, provenance, warn
@@ -54,6 +58,9 @@ def compare_group_maps(
     covariates: Sequence[str] = (),
     pool_sessions: bool = False,
     smooth: float = 0.0,
+    atlas: PathLike | None = None,
+    labels: PathLike | None = None,
+    resample_mask: bool = False,
 ) -> Maps:
     """Test where the subjects' maps, less their `minus` maps, are above 0, by flipping signs.
 
@@ -65,11 +72,17 @@ def compare_group_maps(
     `pool_sessions` averages each subject's maps, and `smooth` is the full width at half maximum, in
     millimetres, of a Gaussian that smooths them. `effect` and `covariates` are columns of the table
     `participants`. The test is then of that effect, two-sided, and `stat-effect` has its estimate.
+
+    With an `atlas` and its `labels`, the cluster table ends in the column `regions`. With
+    `resample_mask`, the atlas may lie on another grid.
     """
     with job(threads):
         check_range("--permutations", permutations, 2, MAX_RESAMPLES)
         check_range("--alpha", alpha, 1e-9, 0.5)
         check_seed(seed)
+        if not atlas and (labels or resample_mask):
+            option = "--labels" if labels else "--resample-mask"
+            raise InputError(f"{option} is for the atlas that names the clusters. Add --atlas.")
         check_range("--smooth", smooth, 0, _WIDEST_KERNEL)
         check_effect_options(participants, effect, covariates)
         paths, others = join_hemispheres(expand(maps)), join_hemispheres(expand(minus))
@@ -87,6 +100,10 @@ def compare_group_maps(
         check_range("--min-subjects", least, 2, len(people))
         space, voxels, values = read_maps(people, subtracted, mask)
         space = on_surface(space, surface, vertex_areas)
+        regions = None
+        if atlas:
+            names_file = Path(labels) if labels else None
+            regions = read_atlas(Path(atlas), names_file, space, resample=resample_mask)
         if smooth:
             values = space.smoothed(values, voxels, smooth)
         word = space.channel_word
@@ -159,7 +176,7 @@ def compare_group_maps(
             "extents": [family.extent_column for family in adjacency.families],
         }
         record = provenance("group-maps", settings)
-        clusters = replace(_clusters(space, voxels, results, alpha), provenance=record)
+        clusters = replace(_clusters(space, voxels, results, alpha, regions), provenance=record)
         return Maps(space, voxels, {**results, "stat-coverage": coverage}, record, clusters)
 
 
@@ -196,37 +213,26 @@ def voxel_tests(values: Array, adjacency: Adjacency, flips: Array, tfce: bool) -
     return results
 
 
-def _clusters(space: Space, voxels: Array, results: dict[str, Array], alpha: float) -> Table:
+def _clusters(
+    space: Space, voxels: Array, results: dict[str, Array], alpha: float, atlas: Regions | None
+) -> Table:
     """The connected sets of voxels with family-wise p ≤ alpha, largest first."""
-    significant, adjacency = (
-        np.flatnonzero(results["stat-pfwe"] <= alpha + 1e-12),
-        space.adjacency(voxels),
-    )
-    t = results["stat-t"]
-    significant = significant[np.argsort(-np.abs(t[significant]), kind="stable")]
-    # An effect has two signs, and no cluster holds both.
-    labels = np.zeros(len(significant), int)
-    for number, side in enumerate((t[significant] > 0, t[significant] <= 0)):
-        if side.any():
-            labels[side] = 2 * adjacency.clusters(significant[side]) + number
-    labels = np.unique(labels, return_inverse=True)[1]
+    adjacency = space.adjacency(voxels)
+    significant = np.flatnonzero(results["stat-pfwe"] <= alpha + 1e-12)
+    clusters = ranked_clusters(adjacency, significant, results["stat-t"])
     peaks = {"peak_t": "stat-t", "peak_mean": "stat-mean", "p_fwe": "stat-pfwe"}
     peaks |= {"peak_effect": EFFECT_MAP} if EFFECT_MAP in results else {}
-    _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
-    extents, rows = np.bincount(labels, adjacency.extents[significant]), []
-    for number, cluster in enumerate(np.lexsort((firsts, -sizes)), 1):
-        peak = significant[firsts[cluster]]
-        at_peak = [float(results[name][peak]) for name in peaks.values()]
-        extent = round(float(extents[cluster]), 3)
+    rows: list[tuple[object, ...]] = []
+    for number, members in enumerate(clusters, 1):
+        peak, extent = members[0], round(float(adjacency.extents[members].sum()), 3)
         by_unit = [extent if family.members[peak] else None for family in adjacency.families]
+        at_peak = [float(results[name][peak]) for name in peaks.values()]
         rows.append(
-            (
-                number,
-                int(sizes[cluster]),
-                *by_unit,
-                *space.place_of(voxels[peak]).values(),
-                *at_peak,
-            )
+            (number, len(members), *by_unit, *space.place_of(voxels[peak]).values(), *at_peak)
         )
     where = (*(family.extent_column for family in adjacency.families), *space.place_of(voxels[0]))
-    return Table(("cluster", "n_voxels", *where, *peaks), rows)
+    columns = ("cluster", "n_voxels", *where, *peaks)
+    if atlas is None:
+        return Table(columns, rows)
+    names = regions_of_clusters([voxels[members] for members in clusters], atlas, space.size)
+    return Table((*columns, "regions"), [(*r, name) for r, name in zip(rows, names, strict=True)])

@@ -5,6 +5,7 @@ from wuc_cli.cli import group_options as g
 from wuc_cli.cli import options as o
 from wuc_cli.cli import surface_options as surfaces
 from wuc_cli.cli.declaring import argument, option
+from wuc_cli.cli.figure_options import Background, checked_backdrop
 from wuc_cli.output_names import CLUSTERS, EFFECT_MAP, GROUP_MAPS, REPORT, TFCE_MAP, after_prefix
 from wuc_cli.record import logger
 
@@ -62,6 +63,25 @@ def group_maps(
     covariates: g.Covariates = None,
     pool_sessions: g.PoolSessions = False,
     smooth: g.Smooth = 0.0,
+    atlas: Annotated[
+        Path | None,
+        option(
+            o.REGIONS, "Name the regions of this atlas in which each cluster lies.", metavar="FILE"
+        ),
+    ] = None,
+    labels: Annotated[
+        Path | None,
+        option(o.REGIONS, "The table with the names of the atlas's regions.", metavar="dseg.tsv"),
+    ] = None,
+    resample_mask: Annotated[
+        bool,
+        option(
+            o.REGIONS,
+            "Resample the atlas to the maps' grid, by nearest neighbour.",
+            "--resample-mask",
+        ),
+    ] = False,
+    background: Background = None,
 ) -> None:
     """Test where subjects' maps are above 0, corrected for all voxels.
 
@@ -74,6 +94,7 @@ def group_maps(
     check_prefix(
         output, [*GROUP_MAPS, *[TFCE_MAP] * tfce, *[EFFECT_MAP] * bool(effect)], [CLUSTERS, REPORT]
     )
+    backdrop = checked_backdrop(background, after_prefix(output, REPORT))
     result = compare_group_maps(
         maps,
         minus or (),
@@ -90,9 +111,12 @@ def group_maps(
         covariates=covariates or (),
         pool_sessions=pool_sessions,
         smooth=smooth,
+        atlas=atlas,
+        labels=labels,
+        resample_mask=resample_mask,
     )
     from wuc_cli.report.pages.maps import group_maps_finding, write_group_maps
 
-    write_group_maps(result, output)
+    write_group_maps(result, output, backdrop)
     for finding in (group_maps_finding(result), f"The report is {after_prefix(output, REPORT)}"):
         logger.info("%s", finding, extra={"label": "result"})

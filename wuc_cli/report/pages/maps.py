@@ -110,8 +110,8 @@ def searchlight_report(maps: Maps, backdrop: Backdrop | None = None) -> str:
         "too small": settings.get("spheres_too_small"),
         "singular": settings.get("spheres_singular"),
         f"{voxels} dropped": settings.get("voxels_dropped"),
-        "dof": settings.get("total_dof"),
-        "Σ_K from": sigma_k_origin(settings),
+        "degrees of freedom": settings.get("total_dof"),
+        "source of the condition covariance": sigma_k_origin(settings),
     }
     page.checks[f"{sphere.title()}s, dropped {voxels} and Σ_K"] = Table(
         tuple(facts), [tuple(facts.values())]
@@ -141,6 +141,7 @@ def group_maps_finding(maps: Maps) -> str:
             f"smallest corrected p is {least}."
         )
     largest = clusters[0]
+    lies_in = f" It lies in {largest['regions']}." if largest.get("regions", "n/a") != "n/a" else ""
     if settings["meaning"]:
         scope = f" That is evidence that {settings['meaning']} in {spheres} around there.{scope}"
     if settings["correction"] == "TFCE":
@@ -152,7 +153,7 @@ def group_maps_finding(maps: Maps) -> str:
         f"{counted(sum(row['n_voxels'] for row in clusters), voxel)}, forming "
         f"{counted(len(clusters), 'cluster')} ({level}). The largest has "
         f"{counted(largest['n_voxels'], voxel)} and peaks at {_at([largest[a] for a in 'xyz'])}, "
-        f"with t = {cell_text(largest['peak_t'])}.{scope}"
+        f"with t = {cell_text(largest['peak_t'])}.{lies_in}{scope}"
     )
 
 
