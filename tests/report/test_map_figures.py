@@ -9,6 +9,8 @@ from nibabel.affines import apply_affine
 
 import wuc_cli
 from tests.conftest import read_tsv
+from tests.support.studies import write_rows
+from wuc_cli.analysis.group.cluster_regions import regions_of_clusters
 from wuc_cli.report.figures.anatomy import is_mni
 from wuc_cli.spaces.volume import VolumeSpace
 
@@ -81,6 +83,41 @@ def test_a_group_map_shows_exactly_the_significant_voxels(wuc, drawn, group):
     assert "Nothing is in colour" in drawn[-1].prose
     Path("g_stat-pfwe_statmap.nii.gz").unlink()
     assert "no corrected threshold" in wuc("plot g_stat-t_statmap.nii.gz -o f.svg").err
+
+
+def test_an_atlas_names_the_clusters_in_a_last_column(wuc, group):
+    x, y, _ = np.moveaxis(MILLIMETRES, -1, 0)
+    save("atlas.nii", np.select([x < 0, y < -48], [1, 2], 3), axes=((0, -1), (1, 1), (2, 1)))
+    write_rows("dseg.tsv", [["index", "name"], [1, "left"], [2, "right back"], [3, "right front"]])
+    wuc_cli.write_maps(wuc_cli.compare_group_maps(group), "plain")
+    wuc("group-maps", group, "--atlas atlas.nii --labels dseg.tsv -o named")
+    plain, named = (read_tsv(f"{prefix}_clusters.tsv")[0] for prefix in ("plain", "named"))
+    assert list(named.items())[:-1] == list(plain.items())
+    expected = ["right front", "right back"][:: -1 if float(named["y"]) < -48 else 1]
+    assert named["regions"] == "; ".join(expected)
+    assert f"It lies in {named['regions']}" in Path("named_report.html").read_text("utf-8")
+    wuc.refuses("group-maps", group, "--labels dseg.tsv -o g", saying="Add --atlas")
+
+
+def test_an_effect_of_either_sign_is_cut_through_the_tables_peak(wuc, drawn, rng):
+    rows = [["participant_id", "age"], *([f"sub-{n}", n] for n in range(10))]
+    for n in range(10):
+        save(f"sub-{n}_stat-z_statmap.nii.gz", rng.normal(size=SHAPE) - 5 * n * BLOB)
+    ages = {"participants": write_rows("p.tsv", rows), "effect": "age", "permutations": 100}
+    wuc_cli.write_maps(wuc_cli.compare_group_maps("sub-*.nii.gz", **ages), "g")
+    wuc("plot g_stat-effect_statmap.nii.gz -o f.svg")
+    peak = read_tsv("g_clusters.tsv")[0]
+    assert float(peak["peak_t"]) < 0
+    place = ", ".join(peak[axis][:-2] for axis in "xyz").replace("-", "−")
+    assert all(part in drawn[0].prose for part in (f"1, at ({place})", "on age", "family-wise"))
+    Path("g.json").write_text(Path("g.json").read_text().replace('"alpha": 0.05', '"alpha": []'))
+    wuc.refuses("plot g_stat-t_statmap.nii.gz -o t.svg", saying="g.json")
+
+
+def test_clusters_outside_the_atlas_and_small_shares():
+    atlas = {"a": np.arange(10), "b": np.array([10]), "c": np.arange(11, 16)}
+    clusters = [np.arange(15, -1, -1), np.arange(20, 30), np.arange(30, 14, -1)]
+    assert regions_of_clusters(clusters, atlas, 31) == ["c; a", "n/a", "c"]
 
 
 def test_anatomy_is_used_only_where_it_belongs(wuc, drawn):

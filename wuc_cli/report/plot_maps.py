@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from wuc_cli.analysis.group.map_meaning import statistic_title
 from wuc_cli.core.arrays import Array
-from wuc_cli.errors import InputError, listing
+from wuc_cli.errors import InputError, listing, reading
 from wuc_cli.formats.hemispheres import hemisphere_files, is_there
 from wuc_cli.formats.images.pairing import join_hemispheres
 from wuc_cli.formats.images.reading import read_single_volume
@@ -33,7 +32,7 @@ from wuc_cli.spaces.space import Space
 
 MOST_MAPS = 12
 _STATISTIC = re.compile(r"(?:_hemi-[LR])?(?:_model-[A-Za-z0-9]+)?_stat-[A-Za-z0-9]+_statmap")
-_TESTED = ("t", "mean", "tfce", "p", "pfdr", "pfwe")  # the maps of `wuc group-maps`
+_TESTED = ("t", "mean", "effect", "tfce", "p", "pfdr", "pfwe")  # the maps of `wuc group-maps`
 _LABELS = {
     "mean": "mean of the subjects",
     "tfce": "TFCE",
@@ -239,10 +238,13 @@ def _record_beside(path: Path) -> dict[str, Any]:
     """The record of the command that wrote this map, if it lies beside it."""
     path = hemisphere_files(path)[0]
     record_path = path.with_name(f"{_STATISTIC.split(path.name)[0]}.json")
-    with suppress(InputError):
-        record = read_json(record_path) if record_path.is_file() else {}
+    if "_stat-" in path.name and record_path.is_file():
+        record = read_json(record_path)
         if isinstance(record.get("maps"), list) and path.name in record["maps"]:
-            return record
+            with reading(record_path, "the record of a map", "Make the maps again, or remove it."):
+                settings = dict(record.get("settings", {}))
+                settings["alpha"] = float(settings.get("alpha", 0.05))
+                return {"settings": settings, "inputs": list(map(str, record.get("inputs", ())))}
     return {}
 
 
@@ -252,5 +254,5 @@ def _title(name: str, record: Mapping[str, Any]) -> str:
     if "n_subjects" in settings and "maps" in settings and "coverage" not in name:
         claim = f"exceed {settings['minus']}" if settings.get("minus") else "are above 0"
         claim = settings.get("claim") or f"{settings['maps']} {claim}"
-        return f"Where {claim} ({settings['n_subjects']} subjects)"
+        return f"Testing where {claim} ({settings['n_subjects']} subjects)"
     return name.removesuffix("_statmap").replace("_", ", ") if "stat-" in name else name

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 
 from wuc_cli.core.arrays import Array
+from wuc_cli.core.inference.clusters import ranked_clusters
 from wuc_cli.report.figures.colours import Scale, ScaleChoice
 from wuc_cli.settings import PathLike
 from wuc_cli.spaces.space import Space
@@ -98,7 +99,7 @@ def thresholded_view(
 ) -> MapView:
     """Only the channels that `passed` the `rule` in colour, cut through the largest clusters.
 
-    A cluster's peak is where `heights`, by default the values' sizes, are greatest.
+    A cluster's peak is where `heights`, by default the values, are farthest from 0.
     """
     passed = passed & np.isfinite(values)
     scale = (choice or ScaleChoice()).scale_for(values[passed], _HEAT)
@@ -106,7 +107,7 @@ def thresholded_view(
         peaks = whole_view(space, values if heights is None else heights, title, label).peaks
         caption = f"Nothing is in colour, because there is no place where {rule}."
         return MapView(space, values, title, "", scale, passed, None, peaks, caption)
-    all_peaks = _cluster_peaks(space, passed, np.abs(values) if heights is None else heights)
+    all_peaks = _cluster_peaks(space, passed, values if heights is None else heights)
     caption = f"Colour marks where {rule}."
     if len(all_peaks) > MOST_PEAKS and not space.on_sheets(values):
         caption += f" The cuts go through the {MOST_PEAKS} largest of {len(all_peaks):,} clusters."
@@ -117,7 +118,7 @@ def thresholded_view(
 def _cluster_peaks(space: Space, passed: Array, heights: Array) -> list[int]:
     """The highest channel of each cluster, in the order of the cluster table: largest first."""
     channels = np.flatnonzero(passed)
-    by_height = np.argsort(-heights[channels], kind="stable")
-    labels = space.adjacency(channels).clusters(by_height)
-    _, firsts, sizes = np.unique(labels, return_index=True, return_counts=True)
-    return list(channels[by_height[firsts[np.lexsort((firsts, -sizes))]]].tolist())
+    clusters = ranked_clusters(
+        space.adjacency(channels), np.arange(len(channels)), heights[channels]
+    )
+    return [int(channels[members[0]]) for members in clusters]
