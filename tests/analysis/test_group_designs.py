@@ -202,6 +202,7 @@ def test_one_label_without_sessions_is_pooled_only_on_request(wuc, sides):
         path.rename(path.with_name(path.name[:6] + ".npz"))
     both = "group post/*.npz pre/*.npz -m model.tsv"
     assert "add --pool-sessions" in wuc(both).err
+    assert "inflates wuc_cv" in wuc(both.replace("group", "fit")).err
     assert wuc(both, "--pool-sessions").numbers("n")[0] == 17
     wuc.refuses(both, "--participants participants.tsv --effect group", saying="independent")
     wuc.refuses("group model.tsv other.tsv -m model.tsv --pool-sessions", saying="whose RDM")

@@ -73,7 +73,15 @@ def prepare(family, wuc):
         write_rows(
             "f.csv", [["condition", "kind", "x"], ["a", "u", 1], ["b", "v", 2], ["c", "u", 4]], ","
         )
+        rng = np.random.default_rng(0)
+        people = [[f"sub-{n}", "ab"[n % 2], 20 + n * n, "xyz"[n // 3]] for n in range(8)]
+        write_rows("people.tsv", [["participant_id", "group", "age", "site"], *people])
+        for person, *_ in people:
+            np.save(f"{person}.npy", rng.normal(size=10))
+        effect = "group sub-*.npy -m model.tsv --participants people.tsv --effect"
         return {
+            f"{effect} group --covariates age site": "people.tsv",
+            f"{effect} age --covariates group": "people.tsv",
             "compare r.npz r.tsv r.h5 -m model.tsv m.npy m.mat --method wuc pcm": (
                 "r.npz r.tsv r.json r.h5 model.tsv m.npy m.mat"
             ),

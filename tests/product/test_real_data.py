@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
 from scipy.spatial.distance import squareform
+from scipy.stats import spearmanr, ttest_1samp, ttest_rel
 
 from tests.conftest import numbers, read_tsv
-from wuc_cli import read_rdms
+from wuc_cli import GroupSettings, compare_group, read_rdms
 
 # animacy, category, house
 HAXBY = {
@@ -139,3 +140,19 @@ def test_images92_bootstrap_errors_agree_with_rsatoolbox(wuc, real):
     ours = wuc("group data.npy --model models.npy --test bootstrap-both --resamples 600")
     assert_allclose(ours.numbers("sem"), result.get_sem(), rtol=0.2)
     assert_allclose((ours.numbers("sem") / result.get_sem()).mean(), 1, atol=0.1)
+
+
+def test_the_92_images_are_four_subjects_in_two_sessions(wuc, real):
+    files = real / "images92/92_brainRDMs.mat", real / "images92/92_modelRDMs.mat"
+    rdms, animacy = read_rdms(files[0]), read_rdms(files[1])[0]
+    sessions = np.array([each.distances[0] for each in rdms]).reshape(2, 4, -1)
+
+    def scores(distances):
+        return [spearmanr(row, animacy.distances[0]).statistic for row in distances]
+
+    pooled = wuc("group", files[0], "-m", files[1], "--method spearman --pool-sessions")
+    assert set(pooled.numbers("n")) == {4}
+    assert_allclose(pooled.numbers("t")[0], ttest_1samp(scores(sessions.mean(0)), 0).statistic)
+    change = compare_group(rdms[4:], animacy, GroupSettings(method="spearman"), minus=rdms[3::-1])
+    expected = ttest_rel(scores(sessions[1]), scores(sessions[0])).pvalue
+    assert_allclose(change.models.column("p_two_sided"), expected)

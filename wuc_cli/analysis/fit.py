@@ -6,7 +6,7 @@ from typing import get_args
 import numpy as np
 
 from wuc_cli.analysis.compare import warn_of_data
-from wuc_cli.analysis.models.matching import Data, Models, RdmInputs, read_data_and_models
+from wuc_cli.analysis.models.matching import Data, Models, RdmInputs, owner_of, read_data_and_models
 from wuc_cli.analysis.subjects import region_rdms, with_shared_regions
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison import fitting
@@ -14,7 +14,7 @@ from wuc_cli.core.comparison.fitting import FitSettings, Moments
 from wuc_cli.core.results import Table
 from wuc_cli.errors import InputError, listing
 from wuc_cli.job import job
-from wuc_cli.record import note, provenance
+from wuc_cli.record import note, provenance, warn
 from wuc_cli.settings import CrossValidation, check_choice, check_range, check_seed
 from wuc_cli.threads import parallel_map
 
@@ -104,6 +104,12 @@ def _chosen_cv(data: Data, cv: CrossValidation) -> CrossValidation:
             f"Scores are n/a: crossvalidation needs 2 subjects or {least} conditions."
             if cv == "none"
             else f"Scores are crossvalidated over {cv}."
+        )
+    labels = list(filter(None, (owner_of(rdms).label for rdms in data.subjects)))
+    if cv == "subjects" and len(set(labels)) < len(labels):
+        warn(
+            "Several RDMs have one subject's label, and help to predict each other, which inflates "
+            "wuc_cv. Use --cv conditions, or `wuc group --fit --pool-sessions`."
         )
     if cv == "conditions" and possible[cv]:
         note(

@@ -105,12 +105,12 @@ def _of_regions(rows: list[Row], settings: Settings) -> list[str]:
         ("difference", "", "difference"),
         lambda row, sign: (
             f"The {quantity} of {row['model']} is "
-            f"{_higher(sign)} in {row['region_a']} than "
-            f"in {row['region_b']}"
+            f"{_higher(sign)} in region {row['region_a']} than "
+            f"in region {row['region_b']}"
         ),
         f"the {quantity} of any model differs between the regions {in_words(regions)}",
         lambda row: f"{row['model']} in {row['region_a']} less {row['region_b']}",
-        f"{NOISE_CAVEAT} in both regions, which also differ in size.",
+        f"{NOISE_CAVEAT} in both regions, and these are of like size.",
         settings["confounds"]["regions"],
         settings,
     )

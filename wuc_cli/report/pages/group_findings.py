@@ -60,7 +60,9 @@ def group_findings(result: GroupResult) -> list[str]:
     differences = difference_findings(result)
     if settings["minus"]:
         return differences
-    lead = ["The findings below are of all subjects together."] * bool(result.effects)
+    lead = ["The findings below take all subjects together, without covariates."] * bool(
+        result.effects
+    )
     return [*differences, *lead, *_model_findings(result)]
 
 
