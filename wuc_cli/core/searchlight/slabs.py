@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.searchlight.layout import rounded_up
+from wuc_cli.core.searchlight.layout import DEPTH, family_capacity, rounded_up
 from wuc_cli.errors import InputError, byte_size
 from wuc_cli.settings import RdmSettings
 
@@ -52,8 +52,11 @@ class Footprint:
 
     @property
     def fixed(self) -> int:
-        matrix = self.sphere_size * (self.sphere_size + self.n_betas) * self.item_bytes
-        return _PROGRAM_BYTES + self.other_bytes + self.n_threads * (_THREAD_BYTES + 2 * matrix)
+        capacity = family_capacity(self.sphere_size, self.n_betas)
+        # A matrix with its patterns for each level of a family, and the prewhitened patterns.
+        n_levels = 2 + (DEPTH if capacity > self.sphere_size else 1)
+        room = n_levels * capacity * (capacity + self.n_betas) * self.item_bytes
+        return _PROGRAM_BYTES + self.other_bytes + self.n_threads * (_THREAD_BYTES + room)
 
     @property
     def per_voxel(self) -> float:

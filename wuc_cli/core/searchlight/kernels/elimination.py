@@ -14,6 +14,7 @@ from wuc_cli.core.searchlight.kernels.lanes import (
     store,
 )
 from wuc_cli.core.searchlight.layout import (
+    BLOCK,
     PANEL,
     STRIP,
 )
@@ -60,10 +61,12 @@ def factorise(work: Array, stride: int, size: int, n_eliminated: int, inverses: 
     """[A Bᵀ; B C] becomes [L ·; BL⁻ᵀ C − BA⁻¹Bᵀ] with LLᵀ = A. Returns A's least pivot.
 
     A has `n_eliminated` columns, a multiple of 4, and `inverses` gets 1 / L's diagonal. Entries
-    above the diagonal and past `size` hold leftovers, which reach no entry that is used.
+    above the diagonal and past `size` hold leftovers, which reach no entry that is used. So do
+    the 16 values before each column, and the caller leaves room for these before `work`.
     """
     least = np.inf
-    for top in range(0, size, STRIP):
+    # The last strip has the most columns, so it is the first that may be short.
+    for top in range(-((-size // BLOCK * BLOCK) % STRIP), size, STRIP):
         for column in range(0, min(size, top + STRIP), PANEL):
             c0 = column * stride
             c1, c2, c3 = c0 + stride, c0 + 2 * stride, c0 + 3 * stride
