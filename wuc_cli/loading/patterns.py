@@ -137,7 +137,9 @@ class PatternLoader:
             )
             patterns, columns = self._with_repeats(patterns, deviations, voxels, columns)
         elif noise.origin == "other runs":
-            patterns, columns = self._varying_across_runs(patterns, voxels, columns)
+            patterns, columns = self._keep(
+                patterns, patterns.varying_across_runs(), voxels, columns
+            )
         self.used |= {
             "runs": [run.run.label for run in betas],
             "noise": self.method,
@@ -314,15 +316,6 @@ class PatternLoader:
         scale = np.abs(patterns.betas).max((0, 1))
         varies = np.sqrt(squares) > 1e-12 * scale
         return self._keep(replace(patterns, noise=noise), varies, voxels, columns)
-
-    def _varying_across_runs(
-        self, patterns: Patterns, voxels: Array, columns: Array
-    ) -> tuple[Patterns, Array]:
-        varies = np.ones(len(columns), bool)
-        floor = 1e3 * np.finfo(float).eps * np.abs(patterns.betas).max((0, 1))
-        for runs in patterns.errors.run_pairs():
-            varies &= np.abs(patterns.noise_without(runs).series[0]).max(0) > floor
-        return self._keep(patterns, varies, voxels, columns)
 
     def _keep(
         self, patterns: Patterns, varies: Array, voxels: Array, columns: Array

@@ -7,7 +7,7 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.distances.run_deviations import fit_runs, other_runs
+from wuc_cli.core.distances.run_deviations import first_deviation, fit_runs, other_runs
 
 NoiseOrigin = Literal["none", "residuals", "variance images", "repeats", "other runs", "trials"]
 
@@ -57,3 +57,16 @@ class Patterns:
         others = other_runs(self.errors.n_runs, runs)
         fit = fit_runs(self.betas[others], self.errors, others)
         return replace(self.noise, dof=fit.dof, series=(fit.deviations,))
+
+    def varying_across_runs(self) -> Array:
+        """(P,) whether a voxel has noise beyond rounding, whichever pair of runs is left out."""
+        floor = 1e3 * np.finfo(float).eps * np.abs(self.betas).max((0, 1))
+        varies = np.ones(self.n_voxels, bool)
+        for runs in self.errors.run_pairs():
+            # One deviation settles nearly every voxel, without the whole fit.
+            weights = first_deviation(self.errors, other_runs(self.errors.n_runs, runs))
+            first = np.einsum("mk,mkp->p", weights, self.betas)
+            if len(doubtful := np.flatnonzero(~(np.abs(first) > 10 * floor))):
+                deviations = self.take(doubtful).noise_without(runs).series[0]
+                varies[doubtful] &= np.abs(deviations).max(0) > floor[doubtful]
+        return varies

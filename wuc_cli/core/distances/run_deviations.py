@@ -42,5 +42,15 @@ def fit_runs(patterns: Array, errors: ErrorStructure, runs: Sequence[int]) -> Ru
     return RunFit(mean, inverse @ inverse.T, contrasts - design @ mean, len(design) - rank)
 
 
+def first_deviation(errors: ErrorStructure, runs: Sequence[int]) -> Array:
+    """The (M, K) weights of the betas in the first row of these runs' `deviations`."""
+    design, weights = _stacked(errors, runs)[0], np.zeros(errors.present.shape)
+    row = np.eye(1, len(design))[0] - design[0] @ np.linalg.pinv(design, rtol=1e-8)
+    for run in runs:
+        shares, row = np.split(row, [len(errors.run_whiteners[run])])
+        weights[run] = shares @ errors.run_whiteners[run]
+    return weights
+
+
 def other_runs(n_runs: int, left_out: tuple[int, int]) -> list[int]:
     return [run for run in range(n_runs) if run not in left_out]
