@@ -13,7 +13,7 @@ from typing import Any
 from wuc_cli.version import __version__
 
 FORMAT_VERSION = 2  # the newest that can be read; a file has the lowest that can hold it
-_LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "numba")
+_LIBRARIES = ("numpy", "scipy", "nibabel", "nilearn", "numba", "llvmlite")
 
 logger = logging.getLogger("wuc_cli")
 

@@ -26,7 +26,6 @@ from wuc_cli.record import note, warn
 from wuc_cli.results.rdms.reading import read_rdms
 from wuc_cli.results.rdms.squares import check_count
 from wuc_cli.settings import PathLike, Paths, as_list, check_choice
-from wuc_cli.sources.options import select_names
 
 RdmInputs = Paths | RdmSet | Sequence[RdmSet | PathLike]
 """Files of RDMs, or `RdmSet`s that are already in memory."""
@@ -165,7 +164,11 @@ def read_data(
             f"{listing(name for name in union if name not in subjects[0].conditions)}. "
             "Use the same names in all."
         )
-    chosen = select_names(as_list(select), union, subjects[0].origin) if select else list(union)
+    chosen = list(union)
+    if select:
+        from wuc_cli.sources.options import select_names  # brings all image formats with it
+
+        chosen = select_names(as_list(select), union, subjects[0].origin)
     check_count(len(chosen), subjects[0].origin)
     if len(chosen) < len(union):
         note(f"Left out by --select: {listing(_absent(union, chosen))}.")

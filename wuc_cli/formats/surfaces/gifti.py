@@ -11,9 +11,9 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from html import escape
 from pathlib import Path
 from typing import IO, Any
-from xml.sax.saxutils import escape
 
 import numpy as np
 
@@ -211,7 +211,7 @@ def write_gifti(file: IO[bytes], structure: str, frames: Iterable[Array], count:
     """One float32 array a frame, written one at a time so that a long series needs no memory."""
     from isal import isal_zlib
 
-    marked = f"<MD><Name>{_STRUCTURE_KEY}</Name><Value>{escape(structure)}</Value></MD>"
+    marked = f"<MD><Name>{_STRUCTURE_KEY}</Name><Value>{escape(structure, False)}</Value></MD>"
     file.write(
         '<?xml version="1.0" encoding="UTF-8"?>\n'
         f'<GIFTI Version="1.0" NumberOfDataArrays="{count}">\n'

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.spaces.space import Space
-from wuc_cli.spaces.stored import read_stored
+
+if TYPE_CHECKING:
+    from wuc_cli.spaces.space import Space
 
 LAYOUT_PREFIX = "layout_"
 
@@ -16,7 +18,7 @@ LAYOUT_PREFIX = "layout_"
 class RegionLayout:
     """Each region's usable channels, in rising order."""
 
-    space: Space
+    space: "Space"
     regions: Mapping[str, Array]
 
 
@@ -43,6 +45,8 @@ def layout_arrays(layout: RegionLayout) -> dict[str, Array]:
 def read_layout(stored: Mapping[str, Array]) -> RegionLayout:
     """The inverse of `layout_arrays`. Raises an exception where the arrays are damaged."""
     arrays = {key.removeprefix(LAYOUT_PREFIX): values for key, values in stored.items()}
+    from wuc_cli.spaces.stored import read_stored  # most files of RDMs need no space
+
     space, _ = read_stored(arrays)
     numbers, firsts, lengths = arrays["spans"].astype(np.int64).T
     if (firsts < 0).any() or (lengths < 1).any() or (firsts + lengths > space.size).any():
