@@ -25,6 +25,7 @@ from wuc_cli.core.simulation.sampling import model_factor
 from wuc_cli.spaces.volume import VolumeSpace
 
 N_CONDITIONS, N_SUBJECTS, N_VOXELS, N_FLIPS, N_SPHERES = 8, 12, 24, 100, 16
+_CHEAP = 3  # times as many studies, where they cost little
 _SPACE = VolumeSpace((6, 6, 6), np.diag([2.0, 2, 2, 1]))
 _CHANNELS = np.arange(_SPACE.size)
 _BLOB = (_SPACE.coordinates(_CHANNELS) < 3).all(1)
@@ -103,6 +104,7 @@ def effects(population, n_studies, rng, is_real):
 
 
 def smoothing(n_studies, rng, is_real):
+    n_studies *= _CHEAP
     adjacency, p = _SPACE.adjacency(_CHANNELS), []
     for study in range(n_studies):
         maps = _SPACE.smoothed(_smooth_maps(N_SUBJECTS, rng) + 0.5 * is_real * _BLOB, _CHANNELS, 5)
@@ -118,6 +120,7 @@ def _subjects(distances, session=1):
 
 def controls(model, control, strength, n_studies, rng, is_real):
     """The `control` is true, and the `model` correlates with it."""
+    n_studies *= _CHEAP
     truth = _truth(**{control.replace(" ", "_"): strength, model.replace(" ", "_"): 0.4 * is_real})
     tested, confound = (models(N_CONDITIONS)[MODELS.index(name)] for name in (model, control))
     subjects = _subjects(_distances(truth, (N_SUBJECTS, n_studies), rng)[0])
