@@ -95,7 +95,7 @@ def test_an_atlas_names_the_clusters_in_a_last_column(wuc, group):
     assert list(named.items())[:-1] == list(plain.items())
     expected = ["right front", "right back"][:: -1 if float(named["y"]) < -48 else 1]
     assert named["regions"] == "; ".join(expected)
-    assert f"It lies in {named['regions']}" in Path("named_report.html").read_text("utf-8")
+    assert f"in regions {' and '.join(expected)}." in Path("named_report.html").read_text("utf-8")
     wuc.refuses("group-maps", group, "--labels dseg.tsv -o g", saying="Add --atlas")
 
 

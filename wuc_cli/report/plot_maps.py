@@ -249,10 +249,15 @@ def _record_beside(path: Path) -> dict[str, Any]:
 
 
 def _title(name: str, record: Mapping[str, Any]) -> str:
-    """What a group test asked, or else the parts of the map's name."""
+    """What a group test asked, or else the map's name in words."""
     settings = record.get("settings", {})
     if "n_subjects" in settings and "maps" in settings and "coverage" not in name:
         claim = f"exceed {settings['minus']}" if settings.get("minus") else "are above 0"
         claim = settings.get("claim") or f"{settings['maps']} {claim}"
         return f"Testing where {claim} ({settings['n_subjects']} subjects)"
-    return name.removesuffix("_statmap").replace("_", ", ") if "stat-" in name else name
+    parts = re.fullmatch(r"(.*?)_?(?:model-([^_]+)_)?stat-([^_]+)(?:_statmap)?", name)
+    if not parts:
+        return name
+    prefix, model, statistic = parts.groups()
+    title = f"The {_LABELS.get(statistic) or statistic_title(statistic)}"
+    return title + f" of the model {model}" * bool(model) + f" ({prefix})" * bool(prefix)

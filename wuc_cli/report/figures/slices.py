@@ -23,7 +23,8 @@ _TALLEST, _SPREAD_WIDTH, _BETWEEN = 190.0, 80.0, 2.0  # points
 _THINNEST = 3  # voxels; a plane in which the data are thinner is left out
 _FINEST = 300  # pixels of anatomy along the longest side
 _FARTHEST = 500  # voxels beyond the grid, up to which anatomy is shown
-_EMPTY, _COVERED = 0.96, 0.8  # greys, where there is no anatomy
+_EMPTY, _COVERED = 0.35, 0.8  # greys, where there is no anatomy
+_OPAQUE_FROM = 0.6  # the share of the scale from which a whole map hides the anatomy
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,16 @@ def draw_slices(sheet: Sheet, slot: Slot, view: MapView, backdrop: Backdrop) -> 
     for heading, cuts in _rows_of_cuts(volume, slot.width):
         height += sheet.paragraph(slot.lowered(height), heading, "black") + 1
         height += _draw_row(sheet, slot.lowered(height), volume, cuts, bool(view.peaks)) + 3
+    if volume.anatomy and _is_whole(view):
+        height += sheet.paragraph(
+            slot.lowered(height), "Values near 0 let the anatomy show through."
+        )
     return height
+
+
+def _is_whole(view: MapView) -> bool:
+    """Whether it is a map without a threshold, which would cover all of the anatomy."""
+    return bool(view.label and view.shown.sum() == np.isfinite(view.values).sum())
 
 
 def _upright(view: MapView, backdrop: Backdrop) -> _Volume:
@@ -87,7 +97,11 @@ def _upright(view: MapView, backdrop: Backdrop) -> _Volume:
     if not has_sides:
         warn("The image's header gives no orientation, so left and right are not marked.")
     box = low - margin, high + margin
-    return _Volume(view, view.colours(), channels, affine, anatomy, *box, planes, has_sides)
+    colours = view.colours()
+    if anatomy and _is_whole(view):
+        reach = _OPAQUE_FROM * max(abs(view.scale.low), abs(view.scale.high))
+        colours[view.shown, 3] = np.minimum(np.abs(view.values[view.shown]) / reach, 1)
+    return _Volume(view, colours, channels, affine, anatomy, *box, planes, has_sides)
 
 
 def _rows_of_cuts(volume: _Volume, width: float) -> list[tuple[str, list[tuple[int, Array]]]]:

@@ -7,7 +7,7 @@ import numpy as np
 from wuc_cli.analysis.bias import is_correlation_distance
 from wuc_cli.core.comparison.measures import PARTIAL, PARTIAL_Z, method_title
 from wuc_cli.core.results import Table
-from wuc_cli.errors import counted, plural
+from wuc_cli.errors import counted, in_words, plural
 from wuc_cli.formats.outputs import Outputs
 from wuc_cli.output_names import (
     EFFECT_MAP,
@@ -113,9 +113,7 @@ def searchlight_report(maps: Maps, backdrop: Backdrop | None = None) -> str:
         "degrees of freedom": settings.get("total_dof"),
         "source of the condition covariance": sigma_k_origin(settings),
     }
-    page.checks[f"{sphere.title()}s, dropped {voxels} and Σ_K"] = Table(
-        tuple(facts), [tuple(facts.values())]
-    )
+    page.checks[f"{sphere.title()}s and noise"] = Table(tuple(facts), [tuple(facts.values())])
     return page.html()
 
 
@@ -141,7 +139,8 @@ def group_maps_finding(maps: Maps) -> str:
             f"smallest corrected p is {least}."
         )
     largest = clusters[0]
-    lies_in = f" It lies in {largest['regions']}." if largest.get("regions", "n/a") != "n/a" else ""
+    regions = [name for name in largest.get("regions", "n/a").split("; ") if name != "n/a"]
+    lies_in = f" It lies in region{'s' * (len(regions) > 1)} {in_words(regions)}." * bool(regions)
     if settings["meaning"]:
         scope = f" That is evidence that {settings['meaning']} in {spheres} around there.{scope}"
     if settings["correction"] == "TFCE":
