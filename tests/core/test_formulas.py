@@ -40,9 +40,10 @@ def test_scores_ignore_order_and_scale(rng, size, exponent):
     sigma_k, order = textbook.random_covariance(size, rng), rng.permutation(size)
     errors = ErrorStructure.from_sigma_k(sigma_k)
     data, model = (random_model(size, rng)[None] for _ in range(2))
-    moved = Scorer(reindex_pairs(model, order), errors.reindex(order), list(MEASURES))
+    methods = [name for name, measure in MEASURES.items() if not measure.is_distance]
+    moved = Scorer(reindex_pairs(model, order), errors.reindex(order), methods)
     scores = moved(reindex_pairs(data, order) * 10**exponent)
-    assert_allclose(scores, Scorer(model, errors, list(MEASURES))(data), atol=1e-9)
+    assert_allclose(scores, Scorer(model, errors, methods)(data), atol=1e-9)
 
 
 @given(generators, st.integers(2, 40), st.integers(3, 30), st.sampled_from([0.01, 0.4, 1]))

@@ -67,3 +67,17 @@ def test_single_missing_cells_leave_no_score(wuc, rng):
     wuc.refuses(
         "compare d.tsv -m cells.tsv --method bures-metric --permutations 9", saying="metric"
     )
+
+
+@pytest.mark.parametrize("method", ["bures", "neg_riem_dist"])
+def test_a_group_is_scored_against_models_and_the_other_subjects(wuc, rng, method):
+    subjects, model = np.array([random_model(6, rng, 20) for _ in range(3)]), random_model(6, rng)
+    files = [write_square(f"sub-{n}.tsv", data, letters(6)) for n, data in enumerate(subjects)]
+    arguments = "group", files, "-m", write_square("m.tsv", model, letters(6))
+    found = wuc(*arguments, "--method", method)
+    units = subjects / np.linalg.norm(subjects, axis=1, keepdims=True)
+    for column, predictions in {"mean": [model] * 3, "ceiling_lower": units.sum(0) - units}.items():
+        expected = [theirs(*pair, method) for pair in zip(predictions, subjects, strict=True)]
+        assert_allclose(found.numbers(column), np.mean(expected), atol=1e-3)
+    wuc.refuses(*arguments, "--method", method, "--test bootstrap-both", saying="all pairs")
+    wuc.refuses(*arguments, "--method bures-metric", saying="--method bures.")

@@ -38,7 +38,10 @@ def _bures_terms(data: Array, models: Array) -> tuple[Array, Array, Array]:
     for column, (values, directions) in enumerate(zip(*np.linalg.eigh(predicted), strict=True)):
         kept = values > _ROUNDING * np.abs(values).max()
         root = directions[:, kept] * np.sqrt(values[kept])
-        fidelities[:, column] = np.sqrt(np.linalg.eigvalsh(root.T @ measured @ root).clip(0)).sum(1)
+        products = np.linalg.eigvalsh(root.T @ measured @ root)
+        # The square root of a rounding error would be large enough to show.
+        real = products > _ROUNDING * np.abs(products).max(1, keepdims=True, initial=0)
+        fidelities[:, column] = np.sqrt(np.where(real, products, 0)).sum(1)
     return fidelities, np.einsum("nii->n", measured)[:, None], np.einsum("mii->m", predicted)
 
 

@@ -210,7 +210,7 @@ class Panel:
     def _against(self, subject: _Subject, pools: Array) -> Array:
         data, metric = subject.main.data, self.measure.metric(subject.whitener)
         if self.measure.formula:
-            return self.measure.formula(pools, data.values)[:, 0]
+            return self.measure.formula(data.values, pools)[0]
         return MetricVectors.of(pools, metric).without(subject.main.nuisance).cosines(data)[:, 0]
 
     def scores(self, weights: Array) -> Array:
