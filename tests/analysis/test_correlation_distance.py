@@ -106,7 +106,7 @@ def test_a_group_is_judged_by_its_rank_correlations(wuc, subjects):
     assert "warning" not in found.err
     page = Path("g/report.html").read_text()
     assert "Distances were 1 − r" in page
-    for untruth in ("Squared distances were", "quared distance", "its partial WUC was above 0"):
+    for untruth in ("Read the partial WUC", "quared distance", "its partial WUC was above 0"):
         assert untruth not in page
     from_python = wuc_cli.compare_group("sub-*.npz", "true.tsv", wuc_cli.GroupSettings(alpha=0.01))
     assert from_python.provenance["settings"]["method"] == "spearman"

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,7 +10,8 @@ from numpy.testing import assert_allclose
 from tests.conftest import read_tsv
 from tests.support.bids_study import write_bids
 from tests.support.scattered import scatter, write_trial_images
-from tests.support.studies import letters, load, random_model, save, write_square
+from tests.support.studies import letters, load, random_model, save, write_rows, write_square
+from tests.support.surfaces import save_gifti, save_mesh, sheet
 
 SHAPE, CENTRES = (5, 4, 3), [(0, 0, 0), (2, 2, 1)]
 TRIALS, CORRELATION = "--pairing trials", "--distance correlation"
@@ -49,6 +51,24 @@ def test_a_sphere_is_a_region_also_when_saved(wuc, rng, options, once, with_resi
             name = f"model-m_stat-{method.replace('-', '')}_statmap.nii.gz"
             found = [load(f"{prefix}_{name}")[centre] for prefix in "ab"]
             assert_allclose(found, [scores.numbers(method.replace("-", "_"))[0]] * 2, atol=2e-5)
+
+
+@pytest.mark.parametrize(("options", "method"), [(TRIALS, "wuc"), (CORRELATION, "spearman")])
+def test_a_disc_on_the_surface_is_a_region(wuc, rng, options, method):
+    (points, triangles, _), (stimulus, run) = sheet(6, 5), scatter(rng, 8, 5)
+    for m in range(5):
+        save_gifti(f"run-{m + 1}_hemi-L_betas.func.gii", rng.normal(size=((run == m).sum(), 30)))
+        write_rows(f"run-{m + 1}_names.txt", [[f"c{i}"] for i in stimulus[run == m]])
+    source = "run-*_betas.func.gii --conditions run-*_names.txt", options
+    write_square("m.tsv", random_model(8, rng), letters(8))
+    mesh = save_mesh("lh.surf.gii", points, triangles)
+    wuc("searchlight", *source, "--surface", mesh, "--voxels 30 -m m.tsv --save-rdms s.npz -o a")
+    wuc("searchlight s.npz -m m.tsv -o b")
+    wuc("rdm", *source, "-o r.npz")
+    expected = wuc("compare r.npz -m m.tsv").numbers(method)[0]
+    for prefix in "ab":
+        found = nib.load(f"{prefix}_hemi-L_model-m_stat-{method}_statmap.func.gii").agg_data()
+        assert_allclose(found, expected, atol=2e-5)
 
 
 def test_the_searchlight_refuses_tests_that_do_not_apply(wuc, rng):

@@ -19,7 +19,8 @@ from wuc_cli.record import note, warn
 from wuc_cli.sources.first_level import FirstLevel
 from wuc_cli.sources.naming import merging_advice
 
-_UNEVEN_VARIANCES, _UNEVEN_CORRELATIONS, _UNEVEN_OVERLAP = 1.25, 0.15, 0.25
+# A balanced block design stays under these, and a condition that lacks one run in six does not.
+_UNEVEN_VARIANCES, _UNEVEN_CORRELATIONS, _UNEVEN_OVERLAP = 1.18, 0.15, 0.25
 _SURE_Z, _SERIOUS_SPREAD = 3.1, 0.25
 _MANY_MISSING = 0.1
 SAME_RUN = "items from one and the same run"

@@ -10,6 +10,7 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
+from wuc_cli.analysis.bias import has_correlation_distances, is_correlation_distance
 from wuc_cli.core.comparison.measures import MEASURES, column_name, method_title
 from wuc_cli.core.results import Table
 from wuc_cli.record import current_record
@@ -70,9 +71,12 @@ class Page:
         template = environment.from_string(
             files(__package__).joinpath("page.html").read_text("utf-8")
         )
+        settings = self.provenance.get("settings", {})
         return template.render(
             page=self,
             record=self.provenance,
+            has_correlations=is_correlation_distance(settings)
+            or has_correlation_distances(settings),
             most_rows=_MOST_ROWS,
             notes=self._messages("notes", logging.INFO),
             warnings=[*self._messages("warnings", logging.WARNING), *self.earlier_warnings],

@@ -51,7 +51,7 @@ def overview_pictures(scores: ScoreSet) -> list[Picture]:
 
 
 def scores_picture(scores: ScoreSet, region: str) -> Picture:
-    caption = f"Each model's scores in {region_in_words(region)}, with the highest at the top."
+    caption = f"Each model's scores in {region_in_words(region)}, with the best at the top."
     if scores.regions[region].partial and scores.method != PARTIAL:
         caption += (
             " The partial WUC, on the left, says whether a model explains structure. The "
