@@ -34,6 +34,7 @@ from wuc_cli.spaces.spheres import Ball, cube_slots
 N_CONDITIONS, N_SUBJECTS, SHAPE, N_FLIPS = 12, 8, (4, 4, 3), 256
 TRIALS, CORRELATION, ONCE = "`--pairing trials`", "`--distance correlation`", "items shown once"
 BIASED = " in uneven noise, which biases it"
+_STUDIES_A_SEED = 10
 _RUN_OFFSET = 0.5  # the standard deviation of a pattern that a run's betas share, over the noise's
 
 
@@ -109,10 +110,18 @@ def other_distances(truth, n_studies, rng):
         subjects = [_rdms(f"sub-{n}", design, studies) for n, studies in enumerate(group)]
         column = "wuc_partial_p" if design == TRIALS else "spearman_p"
         method = column.removesuffix("_p")
-        scores = compare_rdms(subjects[0], candidates, method, permutations=99)
+        # Studies that all shared 99 permutations would share their luck too.
+        singles = (
+            _rdms("subject", design, group[n % N_SUBJECTS][start : start + _STUDIES_A_SEED])
+            for n, start in enumerate(range(0, n_studies, _STUDIES_A_SEED))
+        )
+        scores = [
+            compare_rdms(rdms, candidates, method, permutations=99, seed=seed).column(column)
+            for seed, rdms in enumerate(singles)
+        ]
         tested = "p_partial" if design == TRIALS else "p"
         p_values = {
-            f"`compare`, `{column}`": scores.column(column),
+            f"`compare`, `{column}`": np.concatenate(scores),
             f"`group`, `{tested}`": compare_group(subjects, candidates).models.column(tested),
         }
         for study in range(n_studies // 2) if design != ONCE else ():
