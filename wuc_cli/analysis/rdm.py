@@ -96,7 +96,9 @@ def rdms_of(loader: PatternLoader, regions: Regions, stats: bool, subject: str |
     loader.dropped.report()
     if stats:
         check_stats(level, patterns, settings)
-    columns = [np.searchsorted(voxels, np.intersect1d(own, voxels)) for own in regions.values()]
+    column_of = np.full(loader.space.size, -1, np.int32)
+    column_of[voxels] = np.arange(len(voxels))
+    columns = [np.sort(held[held >= 0]) for held in map(column_of.take, regions.values())]
     n_voxels = np.array([len(own) for own in columns])
     rows = loader.n_times + 4 * patterns.betas[..., 0].size
     check_fits(n_voxels.max() * rows * 16, f"{level.origin}: the largest region", "Give a --mask.")
