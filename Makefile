@@ -33,7 +33,7 @@ sample-data: $(VENV)/.installed
 		--time-points 40 --signal 0.8 --spatial-kernel 1.5 --seed 1 -o .
 
 benchmarks: $(VENV)/.installed-dev
-	set -e; for name in regions searchlight ratios surface glm power group study checks; do $(BIN)/python -m benchmarks.$$name; done
+	set -e; for name in regions designs searchlight ratios surface glm power group study checks; do $(BIN)/python -m benchmarks.$$name; done
 
 calibration: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.calibration
