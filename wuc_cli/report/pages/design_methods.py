@@ -32,10 +32,10 @@ def model_sentences(settings: Settings) -> list[str]:
 def _statistic(effect: Settings) -> str:
     if effect["groups"] and not effect["covariates"]:
         return "Welch's t"
-    covariates = f" with the covariates {in_words(effect['covariates'], 20)}"
+    covariates = f" that adjusted for {in_words(effect['covariates'], 20)}"
     return (
-        f"the t of a linear regression{covariates * bool(effect['covariates'])}, whose standard "
-        f"error allowed for unequal variances ({'HC2' if effect['sizes'] else 'HC3'}; MacKinnon "
+        f"the t of a linear regression{covariates * bool(effect['covariates'])}, with a standard "
+        f"error that allows for unequal variances ({'HC2' if effect['sizes'] else 'HC3'}; MacKinnon "
         "and White, 1985)"
     )
 
@@ -83,7 +83,7 @@ def paired_sentence(settings: Settings, tests: str) -> str:
 
 
 def map_preparation_sentences(settings: Settings) -> list[str]:
-    sentences = []
+    sentences = model_sentences(settings)
     if settings.get("pooled_maps"):
         sentences.append("The maps of each subject's sessions were averaged.")
     if fwhm := settings.get("smooth"):
