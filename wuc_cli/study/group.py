@@ -21,7 +21,7 @@ from wuc_cli.output_names import (
     record_path,
     score_map_name,
 )
-from wuc_cli.record import note, warn
+from wuc_cli.record import logger, note, warn
 from wuc_cli.results.maps import bids_labels, check_prefix
 from wuc_cli.settings import CORRELATION_METHOD, Paths
 from wuc_cli.study.finished import finished_prefixes
@@ -89,16 +89,22 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
     def regions() -> None:
         from wuc_cli.analysis.group.regions import compare_group
         from wuc_cli.report.pages.group import write_group
+        from wuc_cli.report.pages.group_findings import group_findings
 
         check_folder(folder, group_files(bool(design.effect), bool(design.compare_regions)))
-        write_group(compare_group(rdms, recipe.models, recipe.group, **for_regions), folder)
+        result = compare_group(rdms, recipe.models, recipe.group, **for_regions)
+        write_group(result, folder)
+        for finding in group_findings(result):
+            logger.info("%s", finding, extra={"label": "result"})
 
     def voxels(maps: list[Path], minus: list[Path], prefix: Path, meshes: Paths) -> None:
         from wuc_cli.analysis.group.maps import compare_group_maps
-        from wuc_cli.report.pages.maps import write_group_maps
+        from wuc_cli.report.pages.maps import group_maps_finding, write_group_maps
 
         check_prefix(prefix, GROUP_MAPS, [CLUSTERS, REPORT])
-        write_group_maps(compare_group_maps(maps, minus, surface=meshes, **for_maps), prefix)
+        result = compare_group_maps(maps, minus, surface=meshes, **for_maps)
+        write_group_maps(result, prefix)
+        logger.info("%s", group_maps_finding(result), extra={"label": "result"})
 
     yield Step(
         "regions", folder / "group", (rdms, recipe.models, recipe.group, for_regions), regions
