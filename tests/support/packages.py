@@ -20,6 +20,8 @@ SHAPE, N_RUNS, N_TIMES = (6, 5, 4), 3, 30
 class Experiment:
     """Each design has the conditions, a motion regressor and a constant."""
 
+    names = NAMES
+
     def __init__(self):
         rng = np.random.default_rng(5)
         self.designs = np.concatenate(
@@ -113,7 +115,9 @@ def save_matlab_73(path, variables):
 
 def write_spm(experiment, version="6", residuals=True, filtered=False, change=None):
     """With `filtered`, the scans are scaled, whitened and high-passed, and then refitted."""
-    folder, total = Path("spm"), N_RUNS * N_TIMES
+    folder, total, names = Path("spm"), N_RUNS * N_TIMES, experiment.names
+    size = len(names)
+    width = size + 2
     whitening, drift, scaling = (
         np.eye(N_TIMES),
         np.zeros((N_TIMES, 0)),
@@ -127,12 +131,12 @@ def write_spm(experiment, version="6", residuals=True, filtered=False, change=No
     experiment.fit(
         operator @ experiment.designs,
         operator @ (scaling * experiment.scans),
-        N_TIMES - 5 - filtered,
+        N_TIMES - width - filtered,
     )
     # Session 2 lists its conditions backwards, and all constants come last.
-    orders = [[2, 1, 0] if run == 1 else [0, 1, 2] for run in range(N_RUNS)]
-    columns = [5 * run + c for run, order in enumerate(orders) for c in (*order, 3)] + [
-        5 * r + 4 for r in range(N_RUNS)
+    orders = [range(size)[:: -1 if run == 1 else 1] for run in range(N_RUNS)]
+    columns = [width * run + c for run, order in enumerate(orders) for c in (*order, size)] + [
+        width * r + size + 1 for r in range(N_RUNS)
     ]
     design, treated = (
         block_diag(*each)[:, columns]
@@ -166,16 +170,16 @@ def write_spm(experiment, version="6", residuals=True, filtered=False, change=No
         "Sess": Structs(
             {
                 "row": rows[run],
-                "col": np.arange(1, 5, dtype="u1") + 4 * run,
-                "U": Structs({"name": [NAMES[c]]} for c in order),
-                "Fc": Structs({"i": index + 1} for index in range(3)),
+                "col": np.arange(1, width, dtype="u1") + (size + 1) * run,
+                "U": Structs({"name": [names[c]]} for c in order),
+                "Fc": Structs({"i": index + 1} for index in range(size)),
             }
             for run, order in enumerate(orders)
         ),
         "xX": {
             "X": design,
-            "name": [f"Sn({c // 5 + 1}) {[*NAMES, 'R1', 'constant'][c % 5]}" for c in columns],
-            "iB": np.arange(1, N_RUNS + 1) + 4 * N_RUNS,
+            "name": [f"Sn({c // width + 1}) {[*names, 'R1', 'constant'][c % width]}" for c in columns],
+            "iB": np.arange(1, N_RUNS + 1) + (size + 1) * N_RUNS,
             "K": Structs({"row": own, "X0": drift} for own in rows),
             "W": sparse.csc_matrix(block_diag(*[whitening] * N_RUNS)),
             "xKXs": {"X": treated},
@@ -196,9 +200,10 @@ def write_spm(experiment, version="6", residuals=True, filtered=False, change=No
 
 def write_feat(experiment, residuals=True):
     """Each run also has an empty EV, first."""
+    n_evs = len(experiment.names) + 1
     for run in range(N_RUNS):
-        folder, design = Path(f"fsl/run-{run + 1}.feat"), experiment.designs[run, :, :4]
-        for index, beta in enumerate([0 * experiment.betas[run, 0], *experiment.betas[run, :4]], 1):
+        folder, design = Path(f"fsl/run-{run + 1}.feat"), experiment.designs[run, :, :-1]
+        for index, beta in enumerate([0 * experiment.betas[run, 0], *experiment.betas[run, :-1]], 1):
             save(folder / f"stats/pe{index}.nii.gz", volumes(beta))
         if residuals:
             save_series(folder / "stats/res4d.nii.gz", volumes(experiment.residuals[run]))
@@ -207,10 +212,10 @@ def write_feat(experiment, residuals=True):
         (folder / "stats/dof").write_text(f"{experiment.dof} \n")
         matrix = np.pad(design - design.mean(0), ((0, 0), (1, 0)))
         write_rows(
-            folder / "design.mat", [["/NumWaves", 5], ["/NumPoints", N_TIMES], ["/Matrix"], *matrix]
+            folder / "design.mat", [["/NumWaves", n_evs + 1], ["/NumPoints", N_TIMES], ["/Matrix"], *matrix]
         )
-        settings = {"level": 1, "evs_orig": 4, "evs_real": 4}
-        for index, name in enumerate(["errors", *NAMES], 1):
+        settings = {"level": 1, "evs_orig": n_evs, "evs_real": n_evs}
+        for index, name in enumerate(["errors", *experiment.names], 1):
             settings |= {
                 f"evtitle{index}": f'"{name}"',
                 f"shape{index}": 3,
@@ -266,11 +271,12 @@ def save_nifti_bucket(prefix, rows, labels):
 
 def write_afni(experiment, layout, save_bucket=save_brik):
     """`layout` is fits, labels or trials. Each run gets one censored volume more."""
+    names, width = experiment.names, len(experiment.names) + 2
     for runs in [[run] for run in range(N_RUNS)] if layout == "fits" else [list(range(N_RUNS))]:
         folder = Path("afni", f"run-{runs[0] + 1}" if layout == "fits" else "")
-        order = [5 * r + c for c in range(5) for r in range(len(runs))]
+        order = [width * r + c for c in range(width) for r in range(len(runs))]
         stimuli = {
-            name: [c * len(runs) + r for r in range(len(runs))] for c, name in enumerate(NAMES)
+            name: [c * len(runs) + r for r in range(len(runs))] for c, name in enumerate(names)
         }
         if layout == "labels":
             stimuli = {
@@ -301,7 +307,7 @@ def write_afni(experiment, layout, save_bucket=save_brik):
         betas = np.vstack(experiment.betas[runs])[order]
         bricks = [
             (f"{labels[c]}_{kind}", betas[c] * factor)
-            for c in range(3 * len(runs))
+            for c in range(len(names) * len(runs))
             for kind, factor in (("Coef", 1), ("Tstat", 7))
         ]
         save_bucket(
