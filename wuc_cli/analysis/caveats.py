@@ -1,21 +1,24 @@
 """Warnings that bear on every conclusion drawn from some distances, and so travel with them."""
 
 from collections.abc import Mapping
-from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from wuc_cli.core.distances.sigma_k_check import Misfit
 from wuc_cli.errors import listing
 from wuc_cli.loading.other_distances import SAME_RUN, UNEVEN_BIAS
 from wuc_cli.record import note, warn
+
+if TYPE_CHECKING:
+    from wuc_cli.core.distances.sigma_k_check import Misfit
 
 _UNEQUAL_NOISE = "noise is not as the assumed Σ_K says"
 _LASTING = ("the same order in every run", _UNEQUAL_NOISE, UNEVEN_BIAS, SAME_RUN)
 _SERIOUS_SPREAD, _FALSE_ALARMS = 0.25, 0.001
 
 
-def report_misfits(origin: object, misfits: Mapping[str, Misfit | None], outcome: str) -> None:
+def report_misfits(origin: object, misfits: Mapping[str, "Misfit | None"], outcome: str) -> None:
     """Say in which of these places the runs contradict Σ_K, and with what `outcome`."""
+    from statistics import NormalDist
+
     places = {name: misfit for name, misfit in misfits.items() if misfit}
     sure = NormalDist().inv_cdf(1 - _FALSE_ALARMS / len(misfits))
     serious = {n: m for n, m in places.items() if m.z > sure and m.spread > _SERIOUS_SPREAD}

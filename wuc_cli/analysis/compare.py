@@ -28,7 +28,6 @@ from wuc_cli.core.comparison.measures import MEASURES, PARTIAL, PCM, column_name
 from wuc_cli.core.comparison.pcm import PcmScorer
 from wuc_cli.core.comparison.scorer import Scorer
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.inference.relabelling import is_exhaustive, permutation_p, smallest_p
 from wuc_cli.core.pairs import moment_to_distances
 from wuc_cli.core.results import RdmSet, Table
@@ -180,6 +179,8 @@ def _score(
             # A Σ_K from the runs' deviations would bias every whitened score but the partial one.
             stand_ins = [PARTIAL if MEASURES[m].whitening == "own" else m for m in methods]
             for index in np.flatnonzero(np.logical_not(fitting)):
+                from wuc_cli.core.distances.sigma_k_check import as_measured
+
                 measured = as_measured(errors, rdms.noise_sigma_k(rows[index]))
                 p[:, [index]] = test(data[[index]], errors=measured, methods=stand_ins)
             scores = np.concatenate([scores, p])
