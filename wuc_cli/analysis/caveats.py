@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from wuc_cli.core.covariance.mean_errors import SAME_RUN, UNEVEN_BIAS
 from wuc_cli.errors import listing
-from wuc_cli.loading.other_distances import SAME_RUN, UNEVEN_BIAS
 from wuc_cli.record import note, warn
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 
 from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
-from wuc_cli.core.covariance.mean_errors import MeanErrors
+from wuc_cli.core.covariance.mean_errors import SAME_RUN, UNEVEN_BIAS, MeanErrors
 from wuc_cli.core.covariance.trial_errors import TrialErrors
 from wuc_cli.core.distances.condition_noise import variance_misfit
 from wuc_cli.core.pairs import to_pairs
@@ -23,8 +23,6 @@ from wuc_cli.sources.naming import merging_advice
 _UNEVEN_VARIANCES, _UNEVEN_CORRELATIONS, _UNEVEN_OVERLAP = 1.18, 0.15, 0.25
 _SURE_Z, _SERIOUS_SPREAD = 3.1, 0.25
 _MANY_MISSING = 0.1
-SAME_RUN = "items from one and the same run"
-UNEVEN_BIAS = "noise raises some correlation distances more than others"
 
 
 def suggest_other_distances(level: FirstLevel, present: Array) -> None:

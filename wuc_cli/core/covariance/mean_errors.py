@@ -9,6 +9,10 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.core.covariance.error_structure import ErrorStructure
 from wuc_cli.core.pairs import pair_indices, pairs_within
 
+# The words by which later commands know the warnings about these distances.
+SAME_RUN = "items from one and the same run"
+UNEVEN_BIAS = "noise raises some correlation distances more than others"
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MeanErrors(ErrorStructure):
