@@ -107,15 +107,24 @@ class GiftiFile:
         elif encoding == "ASCII":
             values = np.array(text.split(), float).astype(dtype)
         elif encoding == "B64BIN":
-            values = np.frombuffer(binascii.a2b_base64(text), dtype)
+            values = np.frombuffer(_from_base64(text), dtype)
         else:
-            packed = binascii.a2b_base64(text)
+            packed = _from_base64(text)
             # The standard says zlib, but some programs write gzip.
             unpacker = isal_zlib.decompressobj(31 if packed[:2] == b"\x1f\x8b" else 15)
             values = np.frombuffer(unpacker.decompress(packed, size * dtype.itemsize + 1), dtype)
             if not unpacker.eof:
                 raise ValueError("an array is cut short, or longer than it claims")
         return values.reshape(array.dims, order="F" if array.ind_ord == 2 else "C")
+
+
+def _from_base64(text: bytes) -> bytes:
+    from pybase64 import b64decode
+
+    try:
+        return b64decode(text, validate=True)  # the fast way, which allows no line breaks
+    except binascii.Error:
+        return binascii.a2b_base64(text)
 
 
 def dtype_of(array: Any) -> np.dtype[Any]:
