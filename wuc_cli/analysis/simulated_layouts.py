@@ -11,6 +11,7 @@ from wuc_cli.errors import InputError, counted
 from wuc_cli.formats.numpy_files import check_fits
 from wuc_cli.settings import NoiseSettings
 from wuc_cli.spaces.space import Space
+from wuc_cli.spaces.surfaces.geodesics import Geodesics
 from wuc_cli.spaces.surfaces.mesh import Mesh
 from wuc_cli.spaces.surfaces.structures import VertexSpace
 from wuc_cli.spaces.volume import VolumeSpace
@@ -45,8 +46,6 @@ def on_meshes(
     meshes: Sequence[Mesh], n_regions: int, n_vertices: int, noise: NoiseSettings
 ) -> Layout:
     """Noise at every vertex. The regions are discs, each as far as can be from those before it."""
-    from wuc_cli.spaces.surfaces.geodesics import Geodesics  # imports numba
-
     space, searches = VertexSpace.of_meshes(meshes), list(map(Geodesics, meshes))
     points = np.concatenate([mesh.points for mesh in meshes])
     regions, is_free = np.empty((n_regions, n_vertices), int), np.ones(space.size, bool)
@@ -89,8 +88,6 @@ def mesh_smoother(meshes: Sequence[Mesh], kernel: float) -> Callable[[Array], Ar
     if not kernel:
         return lambda noise: noise
     from scipy.sparse import block_diag, csr_array
-
-    from wuc_cli.spaces.surfaces.geodesics import Geodesics
 
     blocks = []
     for mesh in meshes:

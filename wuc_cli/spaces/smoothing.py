@@ -49,7 +49,7 @@ def smoothed_on_mesh(values: Array, vertices: Array, mesh: Mesh, fwhm: float) ->
     """(maps, V) values at the `vertices`, weighted by their areas and distances along the mesh."""
     from scipy.sparse import csr_array
 
-    from wuc_cli.spaces.surfaces.geodesics import Geodesics  # imports numba
+    from wuc_cli.spaces.surfaces.geodesics import Geodesics
 
     sigma, geodesics = fwhm * _SIGMAS_A_WIDTH, Geodesics(mesh)
     members = np.full((len(mesh), 1), -1)

@@ -103,7 +103,7 @@ class VolumeSpace(Space):
     ) -> Neighbourhoods:
         if not meshes:
             return Spheres(self, settings)
-        from wuc_cli.spaces.surfaces.discs import Ribbons  # imports numba
+        from wuc_cli.spaces.surfaces.discs import Ribbons  # which imports this module
 
         return Ribbons(self, meshes, settings)
 

@@ -6,18 +6,20 @@ plane. A distance is the shortest path over these links. Each link is a real pat
 distance falls below the exact one.
 """
 
-from typing import Any
+from itertools import chain
 
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.compiling import compiled, helper
+from wuc_cli.core.native.loop import Loop
 from wuc_cli.spaces.surfaces.mesh import Mesh
 from wuc_cli.threads import parallel_map
 
 UNFOLDED_EDGES = 3  # 0 gives paths along the edges, and 1 gives Connectome Workbench's distances
 _CENTRES_A_TASK = 1024
-_BUCKETS_AN_EDGE, _MOST_BUCKETS = 6, 4096
+_MOST_BUCKETS, _MEMBERS_A_CALL = 4096, 2**19
+_link = Loop(f"{__package__}.geodesic_loops", "link")
+_fill_discs = Loop(f"{__package__}.geodesic_loops", "fill_discs")
 
 
 class Geodesics:
@@ -28,7 +30,17 @@ class Geodesics:
         corners = np.argsort(corner_vertices, kind="stable")
         first_corner = np.searchsorted(corner_vertices[corners], np.arange(len(mesh) + 1))
         facing = _facing_corners(mesh.triangles, len(mesh))
-        self._links = _link(mesh.points, corner_vertices, facing, corners, first_corner, depth)
+        most = len(corners) * (2**depth + 1)
+        first_link = np.zeros(len(mesh) + 1, np.int64)
+        ends, lengths = np.empty(most, np.int32), np.empty(most, np.float32)
+        _link(
+            np.ascontiguousarray(mesh.points, float),
+            (corner_vertices, facing, corners, first_corner),
+            depth,
+            (first_link, ends, lengths),
+            (np.empty((depth + 2, 4), np.int64), np.empty((depth + 2, 4), complex)),
+        )
+        self._links = first_link, ends[: first_link[-1]].copy(), lengths[: first_link[-1]].copy()
         self._spacing, self._n_vertices = mesh.spacing, len(mesh)
 
     def discs(
@@ -51,13 +63,24 @@ class Geodesics:
             One disc after another. Without a radius, each has its nearest member first.
         """
         members = np.ascontiguousarray(members, np.int32)
-        n_members, reach = int(members.max()) + 1, -1.0 if radius is None else float(radius)
+        n_members, size = int(members.max()) + 1, self._n_vertices
+        millimetres = np.array([self._spacing, -1 if radius is None else radius], float)
 
-        def search(part: Array) -> tuple[Array, Array, Array]:
-            return _discs(*self._links, self._spacing, part, members, n_members, reach, most)
+        def search(part: Array) -> list[tuple[Array, Array, Array]]:
+            rings = np.arange(size + _MOST_BUCKETS, dtype=np.uint32)
+            work = rings, rings.copy(), np.zeros(size, np.uint8), np.full(size, np.inf)
+            results: list[tuple[Array, Array, Array]] = []
+            while len(part) or not results:
+                counts, room = np.full(len(part), -1), most + _MEMBERS_A_CALL
+                out = counts, np.empty(room, np.int32), np.empty(room, np.float32)
+                lists = np.empty(size, np.uint32), np.zeros(n_members, np.int64)
+                _fill_discs(self._links, millimetres, part, members, most, (*work, *lists), out)
+                part, counts = part[counts < 0], counts[counts >= 0]
+                results.append((counts, out[1][: counts.sum()], out[2][: counts.sum()]))
+            return results
 
         parts = np.array_split(centres.astype(np.int64), 1 + len(centres) // _CENTRES_A_TASK)
-        counts, found, distances = zip(*parallel_map(search, parts), strict=True)
+        counts, found, distances = zip(*chain(*parallel_map(search, parts)), strict=True)
         return np.concatenate(counts), np.concatenate(found), np.concatenate(distances)
 
     def within(self, centres: Array, radius: float) -> tuple[Array, Array, Array]:
@@ -74,218 +97,3 @@ def _facing_corners(triangles: Array, n_vertices: int) -> Array:
     facing = np.full(len(edges), -1)
     facing[order[shared]], facing[order[shared + 1]] = order[shared + 1], order[shared]
     return facing
-
-
-@helper
-def _length(points: Array, first: int, second: int) -> float:
-    squares = 0.0
-    for axis in range(3):
-        squares += (points[first, axis] - points[second, axis]) ** 2
-    return float(np.sqrt(squares))
-
-
-@helper
-def _unfolded(start: complex, end: complex, from_start: float, from_end: float) -> complex:
-    """The point to the right of the line from `start` to `end`, at these distances from them."""
-    step = end - start
-    base = step.real**2 + step.imag**2
-    along = (from_start**2 - from_end**2 + base) / (2 * base)
-    return start + step * complex(along, -np.sqrt(max(from_start**2 / base - along**2, 0.0)))
-
-
-@helper
-def _turn(first: complex, second: complex) -> float:
-    """Above 0 where `second` lies anticlockwise of `first`, seen from the origin."""
-    return first.real * second.imag - first.imag * second.real
-
-
-@helper
-def _insert(ends: Array, lengths: Array, first: int, stop: int, end: int, length: float) -> int:
-    """Put a link among those from `first` to `stop`, shortest first, and return the new stop."""
-    place = first
-    while place < stop and ends[place] != end:
-        place += 1
-    if place < stop and lengths[place] <= length:
-        return stop
-    new_stop = max(stop, place + 1)
-    while place > first and lengths[place - 1] > length:
-        ends[place], lengths[place] = ends[place - 1], lengths[place - 1]
-        place -= 1
-    ends[place], lengths[place] = end, length
-    return new_stop
-
-
-@helper
-def _put(table: Array, row: int, first: Any, second: Any, third: Any, fourth: Any) -> None:
-    table[row, 0], table[row, 1], table[row, 2], table[row, 3] = first, second, third, fourth
-
-
-@compiled
-def _link(
-    points: Array, vertex_at: Array, facing: Array, corners: Array, first_corner: Array, depth: int
-) -> tuple[Array, Array, Array]:
-    """Where each vertex's links start, and each link's other end and length.
-
-    The vertex is the origin of the complex plane. A window is the edge opposite a corner, with the
-    wedge of directions in which the origin sees through all the edges that were crossed before.
-    """
-    first_link = np.zeros(len(points) + 1, np.int64)
-    ends = np.empty(len(corners) * (2**depth + 1), np.int32)
-    lengths = np.empty(len(ends), np.float32)
-    windows = np.empty((depth + 2, 4), np.int64)  # corner, right and left vertex, edges crossed
-    places = np.empty((depth + 2, 4), np.complex128)  # those two vertices, and the wedge's sides
-    for vertex in range(len(points)):
-        first = stop = first_link[vertex]
-        for corner in corners[first_corner[vertex] : first_corner[vertex + 1]]:
-            triangle = corner - corner % 3
-            right = vertex_at[triangle + (corner + 1) % 3]
-            left = vertex_at[triangle + (corner + 2) % 3]
-            to_right, to_left = _length(points, vertex, right), _length(points, vertex, left)
-            stop = _insert(ends, lengths, first, stop, right, to_right)
-            stop = _insert(ends, lengths, first, stop, left, to_left)
-            at_right = complex(to_right, 0)
-            at_left = 0j
-            if to_right > 0:
-                at_left = _unfolded(at_right, 0j, _length(points, right, left), to_left)
-            n_windows = 0
-            _put(windows, n_windows, corner, right, left, 0)
-            _put(places, n_windows, at_right, at_left, at_right, at_left)
-            n_windows += 1
-            while n_windows:
-                n_windows -= 1
-                behind, right, left, crossed = windows[n_windows]
-                at_right, at_left, right_side, left_side = places[n_windows]
-                beyond = facing[behind]
-                if crossed == depth or beyond < 0 or not _turn(right_side, left_side) > 0:
-                    continue
-                far, triangle = vertex_at[beyond], beyond - beyond % 3
-                sides = _length(points, right, far), _length(points, left, far)
-                at_far = _unfolded(at_right, at_left, sides[0], sides[1])
-                past_right, past_left = _turn(right_side, at_far) > 0, _turn(at_far, left_side) > 0
-                if past_right and past_left and far != vertex:
-                    stop = _insert(ends, lengths, first, stop, far, abs(at_far))
-                one, other = triangle + (beyond + 1) % 3, triangle + (beyond + 2) % 3
-                left_corner, right_corner = (one, other) if vertex_at[one] == left else (other, one)
-                if past_right:
-                    side = at_far if past_left else left_side
-                    _put(windows, n_windows, left_corner, right, far, crossed + 1)
-                    _put(places, n_windows, at_right, at_far, right_side, side)
-                    n_windows += 1
-                if past_left:
-                    side = at_far if past_right else right_side
-                    _put(windows, n_windows, right_corner, far, left, crossed + 1)
-                    _put(places, n_windows, at_far, at_left, side, left_side)
-                    n_windows += 1
-        first_link[vertex + 1] = stop
-    return first_link, ends[: first_link[-1]].copy(), lengths[: first_link[-1]].copy()
-
-
-@helper
-def _requeue(after: Array, before: Array, vertex: int, bucket: int) -> None:
-    """Move a vertex to the end of a bucket. Each bucket is a ring, and so is a vertex in none."""
-    after[before[vertex]], before[after[vertex]] = after[vertex], before[vertex]
-    last = before[bucket]
-    after[last], before[vertex], after[vertex], before[bucket] = vertex, last, bucket, vertex
-
-
-@helper
-def _reach(
-    links: tuple[Array, Array, Array],
-    centre: int,
-    radius: float,
-    n_buckets: int,
-    queue: tuple[Array, Array, Array],
-    distances: Array,
-    reached: Array,
-) -> tuple[int, bool]:
-    """Fill in `distances` and list the vertices within the radius, roughly nearest first.
-
-    Returns their number, and whether anything may lie beyond. This is Dijkstra's search with
-    buckets of distance for a heap; a vertex that improves within its bucket is simply queued again.
-    """
-    (first_link, ends, lengths), (after, before, is_listed) = links, queue
-    first_bucket, scale = len(distances), (n_buckets - 1) / max(radius, 1e-30)
-    distances[centre], count, is_cut = 0.0, 0, False
-    _requeue(after, before, centre, first_bucket)
-    for bucket in range(first_bucket, first_bucket + n_buckets):
-        while after[bucket] != bucket:
-            vertex = np.uint32(after[bucket])
-            after[bucket], before[after[vertex]] = after[vertex], bucket
-            after[vertex] = before[vertex] = vertex
-            if not is_listed[vertex]:
-                is_listed[vertex], reached[count] = True, vertex
-                count += 1
-            here = distances[vertex]
-            for link in range(np.uint64(first_link[vertex]), np.uint64(first_link[vertex + 1])):
-                there, end = here + lengths[link], np.uint32(ends[link])
-                if there > radius:
-                    is_cut = True
-                    break
-                if there < distances[end]:
-                    distances[end] = there
-                    _requeue(after, before, end, np.uint32(first_bucket + int(there * scale)))
-    return count, is_cut
-
-
-@helper
-def _sort_nearest_first(vertices: Array, count: int, distances: Array) -> None:
-    """By insertion, since they are nearly in order. Of equals, the lower number comes first."""
-    for index in range(1, count):
-        vertex, place = vertices[index], index
-        while place and (distances[vertices[place - 1]], vertices[place - 1]) > (
-            distances[vertex],
-            vertex,
-        ):
-            vertices[place] = vertices[place - 1]
-            place -= 1
-        vertices[place] = vertex
-
-
-@compiled
-def _discs(
-    first_link: Array,
-    ends: Array,
-    lengths: Array,
-    spacing: float,
-    centres: Array,
-    members: Array,
-    n_members: int,
-    fixed_radius: float,
-    most: int,
-) -> tuple[Array, Array, Array]:
-    """Without a radius (below 0), each search starts from what the last disc needed, and widens."""
-    n_vertices, by_count = len(members), fixed_radius < 0
-    after = np.arange(n_vertices + _MOST_BUCKETS).astype(np.uint32)
-    queue = after, after.copy(), np.zeros(n_vertices, np.bool_)
-    distances, reached = np.full(n_vertices, np.inf), np.empty(n_vertices, np.uint32)
-    counts, last_search = np.zeros(len(centres), np.int64), np.zeros(n_members, np.int64)
-    found, found_distances = np.empty(0, np.int32), np.empty(0, np.float32)
-    radius, first, search = spacing if by_count else fixed_radius, 0, 0
-    for disc, centre in enumerate(centres):
-        if first + most > len(found):
-            found = np.concatenate((found, np.empty(first + most, np.int32)))
-            found_distances = np.concatenate((found_distances, np.empty(first + most, np.float32)))
-        while True:
-            n_buckets = int(min(2 + _BUCKETS_AN_EDGE * radius / spacing, _MOST_BUCKETS))
-            n_reached, is_cut = _reach(
-                (first_link, ends, lengths), centre, radius, n_buckets, queue, distances, reached
-            )
-            if by_count or members.shape[1] > 1:
-                _sort_nearest_first(reached, n_reached, distances)
-            count, search = 0, search + 1
-            for vertex in reached[:n_reached]:
-                for column in range(members.shape[1]):
-                    member = members[vertex, column]
-                    if member >= 0 and count < most and last_search[member] != search:
-                        last_search[member] = search
-                        found[first + count] = member
-                        found_distances[first + count] = distances[vertex]
-                        count += 1
-                distances[vertex], queue[2][vertex] = np.inf, False
-            if not (by_count and is_cut and count < most):
-                break
-            radius *= min(1.08 * np.sqrt(most / (count + 0.5)), 2.0) + 0.02
-        counts[disc], first = count, first + count
-        if by_count and count:
-            radius = 1.06 * found_distances[first - 1] + 0.05 * spacing
-    return counts, found[:first].copy(), found_distances[:first].copy()

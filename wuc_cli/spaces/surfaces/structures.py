@@ -261,7 +261,7 @@ class SurfaceSpace(Space):
     def neighbourhoods(
         self, settings: SphereSettings, meshes: Sequence[Mesh] = ()
     ) -> Neighbourhoods:
-        from wuc_cli.spaces.surfaces.discs import Discs  # imports numba
+        from wuc_cli.spaces.surfaces.discs import Discs  # which imports this module
 
         return Discs(self.on_meshes(meshes) if meshes else self, settings)
 
