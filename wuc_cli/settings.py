@@ -58,7 +58,7 @@ GROUP_METHOD = UnchosenMethod("wuc")
 def check_choice(option: str, value: Any, choices: Sequence[Any]) -> None:
     if value not in choices:
         names = listing((choice for choice in choices if choice is not None), most=20)
-        raise InputError(f"{option} {value}: not known. Choose from {names}.")
+        raise InputError(f"{option} {value}: is not known. Choose from {names}.")
 
 
 def check_range(option: str, value: float, least: float, most: float) -> None:

@@ -84,7 +84,7 @@ def test_undefined_scores_are_not_zero(wuc, data):
         (np.ones(21), [*NAMES, "dog"], "", ["dog", "--select"]),
         (np.ones(15), [*NAMES[:5], "c0"], "", "more than once"),
         (-np.ones(15), NAMES, "--square-model", "negative"),
-        (np.r_[50, np.ones(14)], NAMES, "--method pcm", "no valid squared-distance matrix"),
+        (np.r_[50, np.ones(14)], NAMES, "--method pcm", "not a valid squared-distance matrix"),
     ],
 )
 def test_bad_models(wuc, data, matrix, names, options, saying):

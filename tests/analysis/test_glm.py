@@ -69,7 +69,7 @@ def test_the_tr_from_the_header(wuc, truth, step, unit, saying):
 def test_an_impulse_has_the_area_of_one_second(wuc, truth):
     write_rows(EVENTS, [["onset", "duration", "trial_type"], [20, 0, "a"], [400, 1, "b"]])
     found = wuc(GLM)
-    assert (found.out, "weigh as much as 1 s" in found.err) == ("", True)
+    assert (found.out, "as much as an event of 1 s" in found.err) == ("", True)
     assert_allclose(np.loadtxt("out/run-01_design.tsv", skiprows=1)[:, :2].sum(0) * 2, 1, rtol=0.06)
 
 

@@ -164,7 +164,7 @@ def test_an_all_zero_beta_is_missing(wuc, study):
     study.betas[study.betas == 0] = np.nan
     assert_allclose(found.numbers(), study.expected())
     assert np.isnan(found.numbers()).sum() == 4
-    assert "warning: n/a for 4 distances" in found.err
+    assert "warning: The result is n/a for 4 distances" in found.err
     assert "house in run-1_betas.nii" in found.err
 
 

@@ -118,7 +118,7 @@ def test_power_matches_the_five_finger_experiment(wuc, real):
 def test_simulations_refuse(wuc, rng):
     write_square("good.tsv", random_model(4, rng), letters(4))
     write_square("bad.tsv", np.array([50.0, 1, 1, 1, 1, 1]), letters(4))
-    wuc.refuses("simulate --model bad.tsv -o s", saying=["bad.tsv", "no valid squared-distance"])
+    wuc.refuses("simulate --model bad.tsv -o s", saying=["bad.tsv", "not a valid squared-distance"])
     wuc.refuses("simulate --model good.tsv --runs 1 -o s", saying="--runs 1")
     wuc.refuses("simulate --model good.tsv --voxels 2 -o s", saying="--voxels 3 or more")
     wuc.refuses("power --model good.tsv --signal 1", saying="at least two")

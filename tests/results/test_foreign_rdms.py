@@ -40,7 +40,7 @@ def test_a_model_without_names_meets_an_order_that_nobody_chose(wuc):
     order = ", ".join(np.load("sub-01.npz")["conditions"])
     for command in ("compare sub-01.npz", "fit sub-01.npz --cv none"):
         said = wuc(command, "--model bare.npy").err
-        assert "warning: bare.npy: names no conditions, so is taken to follow the data's" in said
+        assert "warning: bare.npy: names no conditions, so it is taken to follow the data's" in said
         assert f"{order}. That order is an accident" in said
     spheres = "searchlight sub-01 --radius 1vox --noise none --method wuc --save-rdms spheres.npz"
     for command in (spheres, "searchlight spheres.npz --method wuc"):

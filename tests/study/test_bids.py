@@ -82,7 +82,7 @@ def test_a_failing_subject_is_reported_and_the_others_finish(wuc, raw):
     found = wuc.run(PARTICIPANT)
     assert (found.status, [row["status"] for row in found.rows]) == (2, ["failed", "done", "done"])
     assert "sub-01 failed" in found.err
-    assert "not finished: participant 01" in wuc(GROUP).err
+    assert "left out of the group: participant 01" in wuc(GROUP).err
     assert read_tsv("out/group/task-x_space-T1w/models.tsv")[0]["n"] == "2"
 
 

@@ -96,9 +96,9 @@ def compare_rdms(
         ]
         if undefined := sum(np.isnan(row[3:]).any() for row in rows):
             note(
-                f"There is n/a in {counted(int(undefined), 'row')}: a score is undefined for under "
-                "3 conditions, an empty or all-zero RDM, a correlation or partial WUC with equal "
-                "distances, or a model that the controls explain."
+                f"Some scores are n/a in {counted(int(undefined), 'row')}: a score is undefined "
+                "for under 3 conditions, an empty or all-zero RDM, a correlation or partial WUC "
+                "with equal distances, or a model that the controls explain."
             )
         columns = [column_name(name) for name in names]
         columns += [f"{column}_p" for column in columns] if permutations else []

@@ -113,8 +113,8 @@ def _chosen_cv(data: Data, cv: CrossValidation) -> CrossValidation:
         )
     if cv == "conditions" and possible[cv]:
         note(
-            "wuc_cv comes from subsets of the conditions, in which any model scores higher than in "
-            "all: do not set it beside the scores of `wuc compare`."
+            "wuc_cv comes from subsets of the conditions, in which every model scores higher "
+            "than it does in all conditions: do not compare it with the scores of `wuc compare`."
         )
     if not possible.get(cv, True):
         raise InputError(

@@ -242,7 +242,10 @@ def check_stats(level: FirstLevel, patterns: Patterns, settings: RdmSettings) ->
     if errors.n_runs < 4:
         note("With under 4 runs the noise is hard to measure, so --stats errs on the safe side.")
     if settings.sigma_k == "data":
-        note("--stats takes Σ_K from the design or trial counts, since the data's holds signal.")
+        note(
+            "--stats takes Σ_K from the design or trial counts, since the Σ_K from the data "
+            "holds signal."
+        )
 
 
 def singular_cure(settings: RdmSettings) -> str:
@@ -270,7 +273,10 @@ def _report_failures(
         problem = f"there is no distance in {listing(singular)}" if is_correlation else problem
         raise InputError(f"{level.origin}: {problem}. {cure}")
     if empty:
-        warn(f"No usable voxel in {counted(len(empty), 'region')}, so n/a: {listing(empty)}.")
+        warn(
+            f"There is no usable voxel in {counted(len(empty), 'region')}, so the distances are "
+            f"n/a: {listing(empty)}."
+        )
     if singular:
         cause = (
             "No correlation is defined" if is_correlation else "The noise covariance is singular"

@@ -176,7 +176,7 @@ def pair_with_runs(
     if len(files) != len(runs):
         raise InputError(
             f"{option} has {counted(len(files), 'file')} ({listing(files, 3)}), but there are "
-            f"{counted(len(runs), 'run')}. Give one file a run."
+            f"{counted(len(runs), 'run')}. Give one file per run."
         )
     labels = run_labels(files)
     if labels is not None and set(labels) == set(runs) and named:

@@ -50,7 +50,10 @@ def read_labels(path: Path, atlas: Path, in_atlas: Collection[int]) -> Names:
             f"Check that the two belong together. {_CURE}"
         )
     if len(used) < len(names):
-        note(f"{path}: {len(names) - len(used):,} of its labels are not in {atlas}, so left out.")
+        note(
+            f"{path}: {len(names) - len(used):,} of its labels are not in {atlas}, so they are "
+            "left out."
+        )
     return used
 
 

@@ -20,8 +20,8 @@ Opener = Callable[[Path], Volumes]
 def check_magnitude(largest: float, path: Path) -> None:
     if largest > LARGEST_VALUE:
         raise InputError(
-            f"{path}: has values near {largest:.0e} among the voxels in use, so may be damaged. "
-            "Rescale it, or give a mask that leaves these voxels out."
+            f"{path}: has values near {largest:.0e} among the voxels in use, so it may be "
+            "damaged. Rescale it, or give a mask that leaves these voxels out."
         )
 
 

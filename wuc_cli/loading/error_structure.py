@@ -127,12 +127,12 @@ def _sigma_k_origin(level: FirstLevel, betas: Sequence[RunBetas], settings: RdmS
         return "design"
     if choice == "design":
         raise InputError(
-            f"{level.origin}: has no design to take Σ_K from. Give --design, one table a run."
+            f"{level.origin}: has no design to take Σ_K from. Give --design, one table per run."
         )
     if choice != "data" and any(run.counts.max() > 1 for run in betas):
         note("Trials are averaged within runs. With no design, Σ_K is 1 / the number of trials.")
     elif choice != "data":
-        note("With no design and one beta a condition, Σ_K is the identity.")
+        note("With no design and one beta per condition, Σ_K is the identity.")
     return "trial counts"
 
 
@@ -165,12 +165,16 @@ def _report_missing(level: FirstLevel, errors: ErrorStructure, labels: list[str]
             + (f"If the numbers count trials or runs, add {advice}" if advice else "Use --rename.")
         )
     if absent:
-        note(f"Missing from some runs: {listing(absent, 6)}. Each pair uses the runs with both.")
+        note(
+            f"Some runs lack these conditions: {listing(absent, 6)}. Each pair uses the runs that "
+            "hold both."
+        )
     if not errors.estimable.all():
         rare = np.array(level.conditions)[errors.present.sum(0) < 2]
         warn(
-            f"n/a for {counted(int((~errors.estimable).sum()), 'distance')}, since fewer than two "
-            f"runs hold both conditions{f' ({listing(rare)})' if len(rare) else ''}."
+            f"The result is n/a for {counted(int((~errors.estimable).sum()), 'distance')}, "
+            "since fewer than two runs hold both "
+            f"conditions{f' ({listing(rare)})' if len(rare) else ''}."
         )
 
 

@@ -23,7 +23,10 @@ def choose_noise(level: FirstLevel, settings: RdmSettings) -> tuple[str, NoiseOr
     has_variance = all(run.variance for run in level.runs)
     method: str = settings.noise
     if 0 < len(lacking) < len(level.runs) and method != "none":
-        note(f"{level.origin}: run {listing(lacking)} has no residuals, so those of none are used.")
+        note(
+            f"{level.origin}: run {listing(lacking)} has no residuals, so no run's residuals are "
+            "used."
+        )
     if method == "auto" and settings.distance == "correlation":
         method = "none"
         note(
@@ -35,7 +38,7 @@ def choose_noise(level: FirstLevel, settings: RdmSettings) -> tuple[str, NoiseOr
         if method == "univariate":
             note(
                 "There are variance images but no residuals, so noise normalisation is "
-                f"univariate. For multivariate: {level.more_noise}"
+                f"univariate. To make it multivariate: {level.more_noise}"
             )
         elif method == "none":
             from_betas = "multivariate" if settings.pairs_runs else "univariate"

@@ -150,5 +150,5 @@ def _without_background(values: Array, image: Image) -> Array:
     named = {key: name for key, name in image.label_names.items() if key in present}
     dropped = {key: name for key, name in named.items() if key <= 0 or NO_REGION.fullmatch(name)}
     if names := [name for name in dropped.values() if name.strip("?")]:
-        note(f"{image.path}: left out, as not regions: {listing(names)}.")
+        note(f"{image.path}: these labels are not regions, and are left out: {listing(names)}.")
     return np.where(np.isin(values, [-1, *dropped]), 0, values)

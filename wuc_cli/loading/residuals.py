@@ -116,6 +116,6 @@ def _check_centred(values: Array, residuals: Residuals) -> None:
     if residuals.unproven_split and offset > 1e-3:
         raise InputError(
             f"{path}: is the only residual file for several runs, and looks like one run's: its "
-            "equal parts do not each average 0. Give one file a run; if it does hold all runs, "
+            "equal parts do not each average 0. Give one file per run; if it does hold all runs, "
             "give each run's --design or --dof."
         )

@@ -26,7 +26,7 @@ def in_order(
         instead = f" It lists {listing(surplus)}, which the data do not have." if surplus else ""
         raise InputError(
             f"{path}: does not list {listing(unlisted, 30)}.{instead} For --order, list every "
-            "condition as the data spell it, one name a line."
+            "condition as the data spell it, with one name on each line."
         )
     if surplus:
         warn(f"{path}: lists {listing(surplus)}, which the data do not have.")

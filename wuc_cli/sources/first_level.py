@@ -56,7 +56,7 @@ def checked_design(matrix: Array, path: Path) -> Array:
     if not (np.abs(matrix) <= LARGEST_VALUE).all():
         raise InputError(
             f"{path}: the design has values that are not finite or beyond ±{LARGEST_VALUE:.0e}, "
-            "so may be damaged. Export it again, or rescale its columns."
+            "so it may be damaged. Export it again, or rescale its columns."
         )
     return matrix
 

@@ -62,6 +62,6 @@ def refuse_region(image: Image) -> None:
     values = values[np.isfinite(values)]
     if values.any() and values.min() >= 0 and not (values % 1).any():
         raise InputError(
-            f"{image.path}: has one volume of whole numbers, so looks like a mask or an atlas. "
+            f"{image.path}: has one volume of whole numbers, so it looks like a mask or an atlas. "
             "Give it after --mask or --atlas, and the betas as the SOURCE."
         )

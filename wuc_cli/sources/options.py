@@ -173,7 +173,7 @@ def _with_joined_residuals(level: FirstLevel, path: Path) -> FirstLevel:
     if sum(lengths) != count or sum(dofs) > count or min(lengths) < 2:
         raise InputError(
             f"{path}: is the only residual file for {n_runs} runs, and its "
-            f"{counted(count, 'volume')} look like one run's, not all. Give one file a run."
+            f"{counted(count, 'volume')} look like one run's, not all. Give one file per run."
         )
     note(f"{path}: is taken to hold all {n_runs} runs, one after the other.")
     runs = []

@@ -66,7 +66,9 @@ def read_first_level(source: Source, *, for_analysis: bool = True) -> FirstLevel
         check_count(len(level.conditions), level.origin)
         check_run_alignment(level, source.assume_aligned)
     if level.left_out:
-        note(f"Left out, as not conditions: {listing(level.left_out, 16)}.")
+        note(
+            f"These regressors are not conditions, and are left out: {listing(level.left_out, 16)}."
+        )
     return level
 
 

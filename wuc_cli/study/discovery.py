@@ -32,9 +32,9 @@ _CONFOUND_SUFFIXES = ("timeseries.tsv", "regressors.tsv", "bold_confounds.tsv") 
 def participant_labels(selection: Selection) -> list[str]:
     for label in (*selection.participants, *selection.sessions, selection.task or "x"):
         if not re.fullmatch(BIDS_LABEL, label):
-            raise InputError(f"{label}: is no BIDS label. Use letters, digits and + only.")
+            raise InputError(f"{label}: is not a valid BIDS label. Use letters, digits and + only.")
     if not selection.dataset.is_dir():
-        raise InputError(f"{selection.dataset}: is no folder. Give the root of a BIDS dataset.")
+        raise InputError(f"{selection.dataset}: is not a folder. Give the root of a BIDS dataset.")
     folders = (path.name[4:] for path in selection.dataset.glob("sub-*") if path.is_dir())
     labels = sorted(folders, key=natural_key)
     if not labels and not (selection.first_level and selection.participants):

@@ -39,7 +39,10 @@ def finished_prefixes(
         )
     prefixes = analyses[names[0]]
     if absent := [label for label in labels if label not in prefixes]:
-        warn(f"Left out of the group, since not finished: participant {listing(absent, 30)}.")
+        warn(
+            "These have not finished, and are left out of the group: participant "
+            f"{listing(absent, 30)}."
+        )
     _warn_of_other_versions(prefixes, ("rdm", "searchlight") if with_maps else ("rdm",))
     return list(prefixes.values()), names[0]
 

@@ -52,8 +52,8 @@ def with_subjects_meshes(spheres: SphereSettings, subject: Subject) -> SphereSet
     if not (meshes := anatomical("midthickness.surf.gii", (None, "preproc"))):
         raise InputError(
             f"{bolds[0]}: the searchlight needs the meshes of the space {space}, and the anat "
-            f"folder of {subject.name} has no one midthickness surface for each hemisphere. Give "
-            "them with --surface."
+            f"folder of {subject.name} does not hold exactly one midthickness surface for each "
+            "hemisphere. Give them with --surface."
         )
     cortex = spheres.cortex or anatomical("mask.label.gii", ("cortex",))
     return replace(spheres, surface=meshes, cortex=cortex)

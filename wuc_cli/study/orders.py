@@ -25,8 +25,8 @@ def refuse_differing_orders(
             raise InputError(
                 f"{bare.origin}: names no conditions, and the subjects' trials put them in "
                 f"different orders: {fullest} has {listing(orders[fullest], 8)}, but {name} has "
-                f"{listing(order, 8)}. List the conditions in the model's order, one a line, and "
-                "give that file to --order; or label the model's rows and columns."
+                f"{listing(order, 8)}. List the conditions in the model's order, with one name on "
+                "each line, and give that file to --order; or label the model's rows and columns."
             )
 
 

@@ -85,7 +85,10 @@ def _check_onsets(events: Events, times: Array, image: Image) -> None:
             f"at {times[-1]:g} s. Give durations in seconds."
         )
     if outside.any():
-        warn(f"{events.path}: ignoring {counted(int(outside.sum()), 'event')} outside the run.")
+        warn(
+            f"{events.path}: {counted(int(outside.sum()), 'event')} lay outside the run, and had "
+            "to be left out."
+        )
     if (events.onsets + events.durations).max() < 0.55 * times[-1]:
         warn(f"{events.path}: its events end halfway through the run or before. Check the TR.")
 
@@ -117,7 +120,9 @@ def _regressors(
         if settings.noise_model == "ar1":
             note("The volumes are unevenly spaced, but the AR(1) model treats all steps alike.")
     if len({is_impulse for _, is_impulse in codes}) > 1:
-        warn(f"{events.path}: some events have no duration; they weigh as much as 1 s of others.")
+        warn(
+            f"{events.path}: some events have no duration; each counts as much as an event of 1 s."
+        )
     responses = dict.fromkeys(events.conditions, 0.0)
     for (name, is_impulse), code in codes.items():
         # nilearn gives an impulse the area of one of its small time steps; SPM gives it 1 s.
@@ -153,7 +158,10 @@ def build_design(image: Image, files: RunFiles, settings: GlmSettings) -> RunDes
     has_response = (responses.abs() > 1e-8).any()
     names = list(responses.columns[has_response])
     if empty := list(responses.columns[~has_response]):
-        warn(f"{events.path}: {listing(empty)} has no response within the run, so is missing.")
+        warn(
+            f"{events.path}: {listing(empty)} has no response within the run, so it is treated as "
+            "missing."
+        )
     task, drift = responses[names].to_numpy(), drifts.to_numpy()
     matrix = np.hstack([task, confounds.matrix[confounds.steady], drift])
     fitted = [trials[name] for name in names if trials]

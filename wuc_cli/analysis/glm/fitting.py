@@ -122,7 +122,7 @@ def fit_runs(
             )
             if masks and not usable.all():
                 n_empty = counted(int((~usable).sum()), space.channel_word)
-                note(f"{image.path}: {n_empty} without signal left out.")
+                note(f"{image.path}: {n_empty} had no signal, and had to be left out.")
             mean = MeanImage(str(image.path), space, np.full(space.size, np.nan, np.float32))
             mean.values[voxels[usable]] = means
             if first_mean:

@@ -72,7 +72,10 @@ def report_gaps(sample: Sample) -> None:
         )
     predictions = sample.models, sample.components, sample.controls
     if any(np.isnan(v.distances).any() for models in predictions for v in models.versions):
-        note("Cells that any model lacks are left out for all models, so that scores compare.")
+        note(
+            "Cells that any model lacks are left out for all models, so that their scores can be "
+            "compared."
+        )
 
 
 def report_design(sample: Sample, effect: Effect | None, settings: GroupSettings) -> None:
@@ -82,7 +85,10 @@ def report_design(sample: Sample, effect: Effect | None, settings: GroupSettings
             "p_partial test for a rise; the columns that end in two_sided test for any change."
         )
     elif sample.models.personal or sample.components.personal:
-        note("The noise ceiling bounds models that all share. A subject's own model can exceed it.")
+        note(
+            "The noise ceiling only bounds models that all subjects share. A subject's own model "
+            "can exceed it."
+        )
     if effect:
         note("The tables of models and pairs are of all subjects together, without covariates.")
     if effect and settings.test != "t":

@@ -133,7 +133,7 @@ def compare_group_maps(
             smallest_p *= len(adjacency.families)
             note(
                 "TFCE cannot compare areas with volumes, so cortex and subcortex are corrected "
-                "apart, each at half of alpha. Their family-wise p is doubled to that end."
+                "apart, each at half of alpha. Their family-wise p is doubled to allow for that."
             )
         if smallest_p > alpha:
             more = "subjects" if exhaustive else "--permutations"

@@ -87,7 +87,7 @@ def confounds(
     def say(table: str, lead: str, signs: list[str], cure: str = "") -> None:
         if signs:
             sentences[table].append(
-                f"{lead} with a like difference in {in_words(signs)}. Noisier data or a weaker "
+                f"{lead} with a similar difference in {in_words(signs)}. Noisier data or a weaker "
                 "signal may therefore explain it, with no difference in geometry."
             )
             warn(sentences[table][-1] + cure)

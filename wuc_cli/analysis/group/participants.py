@@ -226,6 +226,6 @@ def _report(table: TextTable, effect: Effect) -> None:
     if not sizes and len(leverages) >= _SMALL_GROUP and leverages.max() > _HIGH_LEVERAGE:
         warn(
             f"{table.path}: the {effect.name} of {table.texts(_ID)[leverages.argmax()]} lies far "
-            "from the others', and largely decides the effect. Check that it is no code for a "
+            "from the others', and largely decides the effect. Check that it is not a code for a "
             "missing value."
         )

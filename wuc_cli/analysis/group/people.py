@@ -51,7 +51,7 @@ def by_person(files: Sequence[Measurement], pool: bool, what: str) -> list[list[
         )
     if pooled and not pool:
         warn(
-            f"{listing(pooled)}: has {what}s of several sessions, which are no independent "
+            f"{listing(pooled)}: has {what}s of several sessions, which are not independent "
             "subjects. They are averaged, as --pool-sessions would; to compare them, use --minus."
         )
     elif pool:

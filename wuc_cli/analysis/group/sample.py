@@ -144,7 +144,8 @@ def _pooled(sessions: list[RdmSet]) -> RdmSet:
     if len(places := {name["region"].rsplit("/")[-1] for name in named}) > 1:
         raise InputError(
             f"{sessions[0].origin}: this subject's RDMs are of {listing(sorted(places))}, and "
-            "regions are no sessions to average. Give the RDMs of one region at a time."
+            "regions cannot be averaged as if they were sessions. Give the RDMs of one region at "
+            "a time."
         )
     regions = tuple(dict.fromkeys(region for rdms in sessions for region in rdms.regions))
     shared_errors = cache(pooled_errors)  # regions with the same errors then share their work

@@ -30,8 +30,8 @@ def people_of_maps(paths: list[Path], others: list[Path], pool: bool) -> tuple[P
     for files, key in ((paths, "model"), (others, "model"), (paths + others, "stat")):
         if len(kinds := {entities(path).get(key) for path in files} - {None}) > 1:
             raise InputError(
-                f"{files[0]}: the maps mix the {key}s {listing(sorted(map(str, kinds)))}. "
-                "Give one map a subject, all of one model and statistic."
+                f"{files[0]}: the maps mix the {key}s {listing(sorted(map(str, kinds)))}. Give "
+                "one map per subject, all of one model and statistic."
             )
     people, subtracted = (
         [
@@ -45,7 +45,7 @@ def people_of_maps(paths: list[Path], others: list[Path], pool: bool) -> tuple[P
     if len(people) < 2:
         raise InputError(
             f"{listing(paths)}: is one subject's map, but a group test needs at least two "
-            "subjects. Give one map a subject."
+            "subjects. Give one map per subject."
         )
     if not others:
         return people, []

@@ -261,7 +261,10 @@ def _read_features(path: Path, columns: list[str]) -> tuple[Sequence[str] | None
         note(f"{path}: the features are {listing((table.header[i] for i in chosen), 8)}.")
         filled = [i for i in others if not all(is_missing(row.cells[i]) for row in table.rows)]
         if skipped := [table.header[i] for i in filled if i not in chosen]:
-            note(f"{path}: left out, as text or identifiers: {listing(skipped)}.")
+            note(
+                f"{path}: these columns hold text or identifiers, and are left out: "
+                f"{listing(skipped)}."
+            )
     if not chosen:
         raise InputError(f"{path}: has no column of numbers. For categories, use --categories.")
     return _row_names(table, position), table.matrix(chosen, finite=True)

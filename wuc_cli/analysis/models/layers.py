@@ -86,7 +86,10 @@ def _chosen(path: Path, arrays: list[StoredArray], wanted: Sequence[str]) -> lis
     if not layers:
         raise _no_layers(path)
     if others := [array.name for array in arrays if array not in layers]:
-        note(f"{path}: not taken as layers: {listing(others)}. --layers chooses them by name.")
+        note(
+            f"{path}: these arrays are not taken as layers: {listing(others)}. --layers chooses "
+            "them by name."
+        )
     return layers
 
 

@@ -199,7 +199,7 @@ def is_order_by_timing(settings: Mapping[str, Any]) -> bool:
 
 
 def _say_order(rdms: RdmSet, order: Sequence[str], whose: str, by_timing: bool) -> None:
-    taken = f"{rdms.path or rdms.name}: names no conditions, so is taken to follow {whose} order"
+    taken = f"{rdms.path or rdms.name}: names no conditions, so it is taken to follow {whose} order"
     if by_timing:
         warn(
             f"{taken}: {listing(order, 30)}. That order is an accident of which trials came first, "
@@ -213,7 +213,7 @@ def _say_order(rdms: RdmSet, order: Sequence[str], whose: str, by_timing: bool) 
 def _naming_cure(rdms: RdmSet) -> str:
     file = shlex.quote(str(rdms.path or "FILE"))
     return (
-        "List its conditions in names.txt, one a line, and use the result of "
+        "List its conditions in names.txt, with one name on each line, and use the result of "
         f"`wuc model {file} --conditions names.txt -o named.tsv`, with --name if it holds several."
     )
 
@@ -287,8 +287,8 @@ def align_models(
                 and model.provenance.get("kind") != "rdm"
             ):
                 warn(
-                    f"{origins[-1]}: has negative values, which squared distances cannot. If it "
-                    "was centred, only correlations mean anything for it."
+                    f"{origins[-1]}: has negative values, which squared distances cannot have. If "
+                    "it was centred, only correlations mean anything for it."
                 )
     if len(set(names)) < len(names):
         raise InputError(f"{listing(origins, 4)}: two models have the same name. Rename one.")
@@ -321,7 +321,8 @@ def _checked(distances: Array, origin: str, square: bool) -> Array:
         )
     if square and np.nanmin(distances) < 0:
         raise InputError(
-            f"{origin}: has negative values, which are no plain distances. Drop --square-model."
+            f"{origin}: has negative values, which plain distances cannot have. Drop "
+            "--square-model."
         )
     return distances**2 if square else distances
 
@@ -415,7 +416,7 @@ def check_euclidean(models: Models, purpose: str) -> None:
             raise InputError(f"{origin}: has missing cells, but {purpose} needs all. Fill them in.")
         if (share := negative_share(distances)) > ROUNDING_EIGENVALUE:
             raise InputError(
-                f"{origin}: is no valid squared-distance matrix: its second moment has a negative "
-                f"eigenvalue ({share:.1%} of the largest), which {purpose} cannot use. "
+                f"{origin}: is not a valid squared-distance matrix: its second moment has a "
+                f"negative eigenvalue ({share:.1%} of the largest), which {purpose} cannot use. "
                 "Build it from features with `wuc model`, or drop --square-model if it is given."
             )

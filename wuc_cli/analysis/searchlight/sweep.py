@@ -75,7 +75,10 @@ class Sweep:
                     "Check both files."
                 )
             if outside := len(given) - len(self.wanted):
-                note(f"{spheres.centres}: {counted(outside, 'centre')} outside the mask left out.")
+                note(
+                    f"{spheres.centres}: {counted(outside, 'centre')} lay outside the mask, and "
+                    "had to be left out."
+                )
         self._n_small = 0
 
     def _read(self, path: PathLike | None, space: Space, threshold: float | None) -> Array:

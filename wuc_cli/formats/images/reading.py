@@ -114,7 +114,8 @@ def _checked_space(image: Any, path: Path) -> tuple[Space, int]:
         size = byte_size(abs(math.prod(shape)) * image.dataobj.dtype.itemsize)
         raise InputError(
             f"{path}: its header claims the shape {shape} ({size}). The limit is "
-            f"{counted(MAX_VOXELS, 'voxel')} a volume. If the header is damaged, export it again."
+            f"{counted(MAX_VOXELS, 'voxel')} per volume. If the header is damaged, export it "
+            "again."
         )
     if sum(size > 1 for size in shape[3:]) > 1:
         raise InputError(f"{path}: has the shape {shape}. Give a 3-D or 4-D image.")

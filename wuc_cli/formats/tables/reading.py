@@ -181,8 +181,8 @@ def read_names(path: Path, count: int | None = None) -> list[str]:
     wide = next((row for row in rows if row.filled > 1), None)
     if wide:
         raise InputError(
-            f"{path}, line {wide.line}: has several columns, and none is called `condition`. "
-            "Give one name a line, in quotation marks if it holds a comma."
+            f"{path}, line {wide.line}: has several columns, and none is called `condition`. Give "
+            "one name on each line, in quotation marks if it holds a comma."
         )
     return ["".join(row.cells) for row in rows]
 

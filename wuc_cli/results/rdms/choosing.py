@@ -43,7 +43,10 @@ def choose(candidates: Iterable[Candidate], path: Path, wanted: str | None) -> l
         is_other = candidate.incidental and not _resembles_rdm(candidate)
         (others if is_other else kept).append(candidate)
     if kept and others:
-        note(f"{path}: left out, as no RDMs: {listing(dict.fromkeys(c.name for c in others), 6)}.")
+        note(
+            f"{path}: these are not RDMs, and are left out: "
+            f"{listing(dict.fromkeys(c.name for c in others), 6)}."
+        )
     return kept or others
 
 

@@ -48,8 +48,8 @@ def split_array(array: Array, origin: object) -> list[Array]:
             ):
                 return list(stack)
     raise InputError(
-        f"{origin}: has the shape {array.shape}, which is no square matrix or condensed vector. "
-        "For a table of features, use `wuc model`."
+        f"{origin}: has the shape {array.shape}, which is neither a square matrix nor a condensed "
+        "vector. For a table of features, use `wuc model`."
     )
 
 
@@ -57,8 +57,8 @@ def _labelled(values: Array, names: list[str] | None, path: Path) -> Square:
     size = Square(None, values).size
     if names is not None and len(names) != size:
         raise InputError(
-            f"{path}: has {len(names)} condition names for a matrix of {size} conditions. "
-            "Give one name a condition."
+            f"{path}: has {len(names)} condition names for a matrix of {size} conditions. Give "
+            "one name per condition."
         )
     return Square(None if names is None else unique_names(names, path), values)
 

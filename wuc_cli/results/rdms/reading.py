@@ -58,8 +58,8 @@ def read_rdm_file(path: Path, stem: str, wanted: str | None = None) -> list[RdmS
     kind = ending(path)
     if is_image(path) or kind in (".pkl", ".pickle", ".json"):
         raise InputError(
-            f"{path}: is no RDM file. Give TSV, CSV, xlsx, NPY, NPZ, MATLAB or HDF5; "
-            "`wuc rdm` makes RDMs from images. Pickles are never loaded."
+            f"{path}: is not an RDM file. Give TSV, CSV, xlsx, NPY, NPZ, MATLAB or HDF5; `wuc "
+            "rdm` makes RDMs from images. Pickles are never loaded."
         )
     if kind == ".npz":
         arrays = read_npz(path)
@@ -131,7 +131,7 @@ def _sheets_of_numbers(path: Path) -> dict[str, list[Row]]:
     }
     if numeric and len(numeric) < len(sheets):
         note(
-            f"{path}: left out, as without numbers: "
+            f"{path}: these hold no numbers, and are left out: "
             f"{listing(n for n in sheets if n not in numeric)}."
         )
     return numeric or sheets

@@ -53,8 +53,8 @@ def checked_vector(vector: Array, origin: object) -> Array:
     if count_pairs(size) != len(vector):
         raise InputError(
             f"{origin}: has {len(vector):,} values, but {size} conditions have "
-            f"{count_pairs(size):,} pairs and {size + 1} have {count_pairs(size + 1):,}. "
-            "Give one value a pair, or a square matrix."
+            f"{count_pairs(size):,} pairs and {size + 1} have {count_pairs(size + 1):,}. Give one "
+            "value per pair, or a square matrix."
         )
     check_count(size, origin)
     return vector
@@ -86,8 +86,8 @@ def square_from_rows(rows: list[Row], path: Path) -> Square:
         values = np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan)
     if values.shape[0] != values.shape[1] or (names and len(names) != len(values)):
         raise InputError(
-            f"{path}: has {values.shape[0]} rows of {values.shape[1]} numbers, which is no square "
-            "matrix. Give a row and a column for each condition; for a table of features, "
+            f"{path}: has {values.shape[0]} rows of {values.shape[1]} numbers, which is not a "
+            "square matrix. Give a row and a column for each condition; for a table of features, "
             "use `wuc model`."
         )
     return Square(names, values if names else _with_diagonal(values, path))
@@ -119,7 +119,10 @@ def _tidied(rows: list[Row], path: Path) -> list[Row]:
             if len(named) != len(labels) or any(is_number(c) for i in others for c in columns[i]):
                 break
             if others:
-                note(f"{path}: left out, as no condition: {listing(header[i] for i in others)}.")
+                note(
+                    f"{path}: these are not conditions, and are left out: "
+                    f"{listing(header[i] for i in others)}."
+                )
             top = Row(rows[0].line, ["condition", *(spelling[header[i].casefold()] for i in named)])
             return [
                 top,

@@ -74,7 +74,8 @@ def read_events(path: Path, column: str) -> Events:
         raise InputError(f"{path}: has no event with an onset and a {column}. Check the table.")
     if not kept.all():
         note(
-            f"{path}: {counted(int((~kept).sum()), 'row')} with n/a as onset or {column} left out."
+            f"{path}: {counted(int((~kept).sum()), 'row')} had n/a as onset or {column}, and had "
+            "to be left out."
         )
     onsets, durations = onsets[kept], durations[kept]
     if np.isnan(durations).any():
@@ -103,7 +104,9 @@ def _report_unused_columns(table: TextTable, condition_column: str, kept: Array)
                 "fit the runs with nilearn or SPM, and give that first level to wuc."
             )
     if unused:
-        note(f"Not used of the events' columns: {listing(table.header[i] for i in unused)}.")
+        note(
+            f"These columns of the events are not used: {listing(table.header[i] for i in unused)}."
+        )
 
 
 def _without_repeats(trials: list[_Trial], lines: list[int], path: Path) -> list[_Trial]:
@@ -143,13 +146,16 @@ def read_confounds(path: Path | None, n_volumes: int, settings: GlmSettings) -> 
     if len(table.rows) != n_volumes:
         raise InputError(
             f"{path}: has {counted(len(table.rows), 'row')}, but its run has {n_volumes} volumes. "
-            "Give one row a volume."
+            "Give one row per volume."
         )
     available = [table.header[position] for position in table.named_positions()]
     flags = [table.position(name) for name in available if _NON_STEADY.fullmatch(name)]
     steady = np.nansum(table.matrix(flags), 1) == 0
     if not steady.all():
-        note(f"{path}: {counted(int((~steady).sum()), 'non-steady volume')} left out of the fit.")
+        note(
+            f"{path}: {counted(int((~steady).sum()), 'non-steady volume')} had to be left out of "
+            "the fit."
+        )
     names = _chosen_confounds(
         table, [n for n in available if not _NON_STEADY.fullmatch(n)], settings
     )

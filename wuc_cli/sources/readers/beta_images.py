@@ -30,7 +30,8 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
     if not files:
         refuse_bold(images[0])
         raise InputError(
-            f"{paths[0]}: its volumes have no names. Give --conditions FILE, one a line."
+            f"{paths[0]}: its volumes have no names. Give --conditions FILE, with one name on "
+            "each line."
         )
     if len(files) == 1:
         files *= len(images)

@@ -101,7 +101,7 @@ def _with_trials(run: Run, path: Path) -> Run:
             f"{run.label}. Keep each trial in the run in which it was fitted."
         )
     if not (np.diag(covariance) > 0).all() or not np.allclose(covariance, covariance.T):
-        raise InputError(f"{path}: is no covariance matrix. {CURE}")
+        raise InputError(f"{path}: is not a covariance matrix. {CURE}")
     betas = tuple(replace(beta, label=names[beta.volume or 0]) for beta in run.betas)
     return replace(run, betas=betas, covariance=covariance[np.ix_(volumes, volumes)])
 

@@ -123,7 +123,8 @@ def _condition_names(source: Source, n_used: int, n_columns: int) -> list[str]:
     if len(files) > 1 or len(names) not in (n_used, n_columns):
         raise InputError(
             f"{files[0]}: has {counted(len(names), 'name')}, but the design has "
-            f"{counted(n_columns, 'column')}. Give one file, with one name a design column."
+            f"{counted(n_columns, 'column')}. Give one file, with one name for each column of the "
+            "design."
         )
     return names
 

@@ -144,10 +144,13 @@ def _read_patterns(table: TextTable) -> FirstLevel:
     if not channels:
         raise InputError(
             f"{table.path}: has neither a `path` column nor columns of numbers. Its columns are "
-            f"{listing(table.header)}. Add `path` for images, or one column a channel."
+            f"{listing(table.header)}. Add `path` for images, or one column per channel."
         )
     if extras:
-        note(f"{table.path}: not taken as channels: {listing(table.header[i] for i in extras)}.")
+        note(
+            f"{table.path}: these columns are not taken as channels: "
+            f"{listing(table.header[i] for i in extras)}."
+        )
     values = table.matrix(channels)
     with np.errstate(invalid="ignore"):
         whole = (values % 1 == 0).all(0) & values.any(0)

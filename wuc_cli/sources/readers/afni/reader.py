@@ -43,8 +43,8 @@ from wuc_cli.sources.readers.afni.xmat import (
 
 _BASIS_SETS = ("TENT", "CSPLIN", "POLY", "SIN", "TRIG", "EXPR")
 _REFIT = (
-    "Refit with one 3dDeconvolve call a run, with one stimulus label for each condition and run "
-    "(face_run1, face_run2, …), or with -stim_times_IM."
+    "Refit with one 3dDeconvolve call per run, with one stimulus label for each condition and "
+    "run (face_run1, face_run2, …), or with -stim_times_IM."
 )
 
 
@@ -147,9 +147,9 @@ def _amplitude_columns(xmat: Xmat, stimulus: Stimulus) -> list[int]:
 def _basis_sets(xmat: Xmat) -> dict[str, str]:
     return {
         stimulus.label: f"{xmat.path}: {stimulus.label} has several basis functions "
-        f"({stimulus.formula}; columns {stimulus.columns[0]} to {stimulus.columns[-1]}), of which "
-        "no one is its amplitude. Refit with BLOCK, GAM or SPMG, or list the sub-bricks you want "
-        "in a betas table."
+        f"({stimulus.formula}; columns {stimulus.columns[0]} to {stimulus.columns[-1]}), so no "
+        "single beta is its amplitude. Refit with BLOCK, GAM or SPMG, or list the sub-bricks you "
+        "want in a betas table."
         for stimulus in xmat.stimuli
         if not _amplitude_columns(xmat, stimulus)
     }
@@ -167,7 +167,10 @@ def _columns_by_run(xmat: Xmat) -> list[dict[int, str]]:
             elif runs:
                 spanning[stimulus.label] = stimulus.formula
             else:
-                note(f"{xmat.path}: the column {xmat.labels[column]} is all zero, so is missing.")
+                note(
+                    f"{xmat.path}: the column {xmat.labels[column]} is all zero, so it is treated "
+                    "as missing."
+                )
     if spanning and sum(map(bool, by_run)) < 2:
         raise InputError(
             f"{xmat.path}: has one beta across all {len(by_run)} runs for {listing(spanning)} "

@@ -71,12 +71,12 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
     if len(set(originals)) < len(folders):
         raise InputError(
             f"{listing(f for f in folders if '+' in f.name)}: is FEAT's rerun of another folder "
-            "here, not a further run. Name the FEAT folders to use, one a run."
+            "here, not a further run. Name the FEAT folders to use, one for each run."
         )
     if len(paths) == 1 < len({folder.parent for folder in folders}) and not run_labels(folders):
         raise InputError(
-            f"{paths[0]}: has FEAT folders in several places ({listing(folders, 4)}), which may be "
-            "versions of the same runs. Name those to use, one a run."
+            f"{paths[0]}: has FEAT folders in several places ({listing(folders, 4)}), which may "
+            "be versions of the same runs. Name those to use, one for each run."
         )
     labels, named = label_runs(folders)
     stats = list(map(StatsFolder.of, folders, paths if len(paths) == len(folders) else folders))
@@ -163,8 +163,9 @@ def _read_run(folder: Path, label: str, stats: StatsFolder) -> FirstLevel:
     for ev in evs:
         if ev.convolve in _BASIS_SETS and ev.n_functions > 1:
             unusable[ev.name] = (
-                f"{folder}: {ev.name} uses {_BASIS_SETS[ev.convolve]} basis functions, of which no "
-                "one is its amplitude. Refit with an HRF, or list the pe images in a betas table."
+                f"{folder}: {ev.name} uses {_BASIS_SETS[ev.convolve]} basis functions, so no "
+                "single beta is its amplitude. Refit with an HRF, or list the pe images in a "
+                "betas table."
             )
             continue
         left_out += [f"{ev.name} derivative"] * (ev.width > 1)

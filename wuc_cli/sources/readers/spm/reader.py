@@ -39,8 +39,8 @@ _MORE_NOISE = (
     "--remap OLD=NEW at the scans."
 )
 _REFIT = (
-    "Specify one session a run, or give each run conditions of its own (face_run1, face_run2, …), "
-    "and estimate the model again."
+    "Specify one session per run, or give each run conditions of its own (face_run1, face_run2, "
+    "…), and estimate the model again."
 )
 _RESPONSE_SECONDS = 48  # how far a run's last event can reach into the next of a concatenated model
 
@@ -59,7 +59,10 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
     """One SPM.mat, or several whose sessions are taken as further runs."""
     levels = [_read_model(path / "SPM.mat" if path.is_dir() else path, source) for path in paths]
     if len(levels) > 1:
-        note(f"The sessions of {len(levels)} SPM models are numbered on, in the order given.")
+        note(
+            f"The sessions of {len(levels)} SPM models are numbered consecutively, in the order "
+            "given."
+        )
     n_runs = sum(len(level.runs) for level in levels)
     return _joined(levels, [str(index + 1) for index in range(n_runs)])
 
@@ -169,15 +172,16 @@ def _refuse_unusable(model: Struct, path: Path) -> None:
     if is_concatenated(model) and len(model["Sess"]) > 1:
         raise InputError(
             f"{path}: its runs were concatenated into several sessions, so it does not say which "
-            "betas are whose. Specify one session a run, and estimate it again."
+            "betas are whose. Specify one session per run, and estimate it again."
         )
     basis = model["xBF"][0] if model.get("xBF") else {"name": "hrf"}
     # A Fourier set of order 1 has three functions: a constant, a sine and a cosine.
     is_set = basis["name"].startswith("Fourier") or np.ravel(basis.get("order", 2))[0] > 1
     if is_set and not basis["name"].startswith("hrf"):
         raise InputError(
-            f"{path}: uses the basis set {basis['name']!r}, in which no one beta is a condition's "
-            "amplitude. Refit with the canonical HRF, or list the betas you want in a betas table."
+            f"{path}: uses the basis set {basis['name']!r}, in which no single beta is a "
+            "condition's amplitude. Refit with the canonical HRF, or list the betas you want in "
+            "a betas table."
         )
 
 
@@ -212,7 +216,9 @@ def _condition_columns(model: Struct, session: Struct, path: Path, place: str) -
         if np.any(model["xX"][0]["X"][:, column]):
             columns[column] = clean_name(name)
         else:
-            note(f"{path}: {clean_name(name)} has no events in {place}, so is missing.")
+            note(
+                f"{path}: {clean_name(name)} has no events in {place}, so it is treated as missing."
+            )
     return columns
 
 

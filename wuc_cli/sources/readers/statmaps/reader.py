@@ -61,7 +61,7 @@ def read(paths: list[Path], source: Source) -> FirstLevel:
     if not maps:
         raise InputError(
             f"{paths[0]}: its effect maps have no run entity, so they are averages over runs. Fit "
-            "one model a run, and save each with a prefix such as sub-01_task-x_run-1; or use "
+            "one model per run, and save each with a prefix such as sub-01_task-x_run-1; or use "
             "`wuc glm`."
         )
     refuse_mixed_subjects(maps)
