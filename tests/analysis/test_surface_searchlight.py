@@ -12,7 +12,8 @@ from scipy.spatial.distance import cdist
 
 from tests.spaces.test_geodesics import CENTRES, all_distances, mesh_of
 from tests.support import surfaces as s
-from tests.support.studies import save, save_series
+from tests.support import textbook
+from tests.support.studies import save, save_series, write_rows
 from wuc_cli import InputError, Source, SphereSettings, run_searchlight
 from wuc_cli.analysis.searchlight import sweep
 from wuc_cli.core.searchlight.slabs import Slab
@@ -203,6 +204,23 @@ def test_real_surfaces_over_a_real_grid(wuc, real, rng):
     counts = s.load_values("m_hemi-L_stat-nvoxels_statmap.func.gii")
     assert counts[CENTRES[:5]].tolist() == [104, 118, 102, 118, 109]
     assert "another space" not in result.err
+
+
+def test_real_grayordinates(wuc, real):
+    task = nib.load(path := real / "surfaces/MSC08_task.dscalar.nii")
+    rows = [[volume // 3, "abc"[volume % 3], path, volume] for volume in range(6)]
+    write_rows("betas.tsv", [["run", "condition", "path", "volume"], *rows])
+    axis, values = task.header.get_axis(1), task.get_fdata()[:6].reshape(2, 3, -1)
+    thalamus = axis.name == "CIFTI_STRUCTURE_THALAMUS_LEFT"
+    s.save_cifti("mask.dscalar.nii", thalamus | (axis.name == "CIFTI_STRUCTURE_CORTEX_LEFT"), axis)
+    meshes = (f"--{name} {real / s.SUB_02.format(name)}" for name in ("white", "pial"))
+    wuc("searchlight betas.tsv --noise none --mask mask.dscalar.nii --radius 6mm -o m", *meshes)
+    name, centre = "m_stat-meandistance_statmap.dscalar.nii", np.flatnonzero(thalamus)[100]
+    sphere = thalamus & (np.linalg.norm(axis.voxel - axis.voxel[centre], axis=1) <= 2)
+    expected = textbook.crossnobis(values[..., sphere], np.eye(sphere.sum())).mean()
+    assert s.load_values(name)[centre] == pytest.approx(expected, rel=1e-3)
+    assert nib.load(name).header.get_axis(1) == axis
+    assert "ThalamusLeft" in s.workbench("-file-information", name)
 
 
 def test_workbench_opens_the_maps(wuc, distances):

@@ -178,7 +178,9 @@ def write_spm(experiment, version="6", residuals=True, filtered=False, change=No
         ),
         "xX": {
             "X": design,
-            "name": [f"Sn({c // width + 1}) {[*names, 'R1', 'constant'][c % width]}" for c in columns],
+            "name": [
+                f"Sn({c // width + 1}) {[*names, 'R1', 'constant'][c % width]}" for c in columns
+            ],
             "iB": np.arange(1, N_RUNS + 1) + (size + 1) * N_RUNS,
             "K": Structs({"row": own, "X0": drift} for own in rows),
             "W": sparse.csc_matrix(block_diag(*[whitening] * N_RUNS)),
@@ -203,7 +205,9 @@ def write_feat(experiment, residuals=True):
     n_evs = len(experiment.names) + 1
     for run in range(N_RUNS):
         folder, design = Path(f"fsl/run-{run + 1}.feat"), experiment.designs[run, :, :-1]
-        for index, beta in enumerate([0 * experiment.betas[run, 0], *experiment.betas[run, :-1]], 1):
+        for index, beta in enumerate(
+            [0 * experiment.betas[run, 0], *experiment.betas[run, :-1]], 1
+        ):
             save(folder / f"stats/pe{index}.nii.gz", volumes(beta))
         if residuals:
             save_series(folder / "stats/res4d.nii.gz", volumes(experiment.residuals[run]))
@@ -212,7 +216,8 @@ def write_feat(experiment, residuals=True):
         (folder / "stats/dof").write_text(f"{experiment.dof} \n")
         matrix = np.pad(design - design.mean(0), ((0, 0), (1, 0)))
         write_rows(
-            folder / "design.mat", [["/NumWaves", n_evs + 1], ["/NumPoints", N_TIMES], ["/Matrix"], *matrix]
+            folder / "design.mat",
+            [["/NumWaves", n_evs + 1], ["/NumPoints", N_TIMES], ["/Matrix"], *matrix],
         )
         settings = {"level": 1, "evs_orig": n_evs, "evs_real": n_evs}
         for index, name in enumerate(["errors", *experiment.names], 1):

@@ -163,6 +163,10 @@ class Discs(_OnMeshes):
         for structure, _, _ in self._space.split(channels):
             if structure.n_vertices:
                 self._space.mesh_of(structure, "a searchlight")
+        if not self._usable[channels].any():
+            raise InputError(
+                f"{self._settings.mask}: has no vertex within the --cortex mask. Check both files."
+            )
         return channels[self._usable[channels]]
 
     def layers(self, channels: Array) -> Array:
