@@ -6,7 +6,19 @@ from pathlib import Path
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the file, the cause and the cure."""
+    """Input that cannot be used. The message names the file, the cause and the cure.
+
+    Every function of wuc raises it for bad input, before anything is written. It is a `ValueError`.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> try:
+    ...     wuc.read_rdms("absent.npz")
+    ... except wuc.InputError as error:
+    ...     print(error)
+    absent.npz: no such file. Check the path.
+    """
 
 
 @contextmanager

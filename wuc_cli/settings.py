@@ -87,7 +87,39 @@ def as_list(values: Any) -> list[Any]:
 
 @dataclass(frozen=True, kw_only=True)
 class RdmSettings:
-    """How patterns become distances. Each field is the `wuc rdm` option of the same name."""
+    """How patterns become distances. Each field is the `wuc rdm` option of the same name.
+
+    Parameters
+    ----------
+    noise : {"auto", "multivariate", "univariate", "none"}
+        How patterns are normalised by their noise. "auto" is the best that the files allow.
+    shrinkage : float or "auto"
+        The weight of the diagonal in the voxels' noise covariance, from 0 to 1.
+    estimator : {"unbiased", "biased"}
+        Whether distances are crossvalidated over runs.
+    weighting : {"equal", "precision"}
+        How pairs of runs are weighted.
+    sigma_k : str or path
+        The source of the noise covariance across conditions: "auto", "design", "identity", "data"
+        or a file.
+    remove_mean : bool
+        Whether each pattern's mean over voxels is removed.
+    transform : {"sqrt"}, optional
+        Take the square root of counts first.
+    distance : {"crossnobis", "correlation"}
+        The kind of distance. Correlation distances are biased by noise.
+    pairing : {"runs", "trials"}
+        What is multiplied with what. Pairs of trials suit stimuli that are scattered over runs.
+    keep_same_run : bool
+        Whether correlation distances between items shown only in one and the same run are kept.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> settings = wuc.RdmSettings(noise="univariate")
+    >>> wuc.compute_rdms("sample_data/sub-01", settings=settings).provenance["settings"]["noise"]
+    'univariate'
+    """
 
     noise: Noise = "auto"
     shrinkage: float | Literal["auto"] = DEFAULT_SHRINKAGE
@@ -149,7 +181,43 @@ class RdmSettings:
 
 @dataclass(frozen=True)
 class Source:
-    """One subject's first level. `paths` is the SOURCE of `wuc rdm`; the rest are its options."""
+    """One subject's first level, with the options that say how to read it.
+
+    Parameters
+    ----------
+    paths : path or list of paths
+        The SOURCE of `wuc rdm`: a package's folder, beta images, a betas table or patterns.
+    conditions : path or list of paths
+        The names of the beta volumes: one file for all runs, or one for each.
+    residuals : path or list of paths
+        The GLM's residuals, as one 4-D image for each run.
+    design : path or list of paths
+        Each run's design matrix, which gives the degrees of freedom and the covariance across
+        conditions.
+    dof : float or sequence of float
+        The residual degrees of freedom of every run, or of each.
+    select : sequence of str
+        The conditions to keep, in which `*` is a wildcard. By default, all.
+    reference : path, optional
+        For GLMsingle, an image on the betas' grid, or the mask that flattened them.
+    remap : sequence of str
+        For SPM, rules "OLD=NEW" that replace the start of stale paths to the scans.
+    assume_aligned : bool
+        Whether to go on although the runs' mean images lie a voxel or more apart.
+    rename : sequence of str
+        Rules "PATTERN=NAME". Conditions that get one name are its trials.
+    order : path, optional
+        A file of the conditions' names, one on each line, in the order that results should have.
+    subject : str, optional
+        The label that replaces `{subject}` in paths. By default, the one after `sub-` in `paths`.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> source = wuc.Source("sample_data/sub-01", select=["face", "h*"])
+    >>> wuc.compute_rdms(source).conditions
+    ('face', 'hand', 'house', 'hammer')
+    """
 
     paths: Paths
     conditions: Paths = ()
@@ -167,7 +235,30 @@ class Source:
 
 @dataclass(frozen=True, kw_only=True)
 class RegionSettings:
-    """Which voxels form the regions: `masks`, or an `atlas` with its `labels`, or else all."""
+    """Which voxels or vertices form the regions. With neither masks nor an atlas, all form one.
+
+    Parameters
+    ----------
+    masks : path or list of paths
+        Binary masks, one for each region. A path may hold `{subject}`.
+    atlas : path, optional
+        An image whose whole numbers label the regions.
+    labels : path, optional
+        The table that names the atlas's regions.
+    mask_threshold : float, optional
+        Keep the voxels above this, in a mask that is not binary.
+    resample_mask : bool
+        Whether a mask or atlas on another grid is resampled, by nearest neighbour.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> regions = wuc.RegionSettings(
+    ...     atlas="sample_data/atlas.nii.gz", labels="sample_data/atlas.tsv"
+    ... )
+    >>> wuc.compute_rdms("sample_data/sub-01", regions).regions
+    ('signal', 'noise')
+    """
 
     masks: Paths = ()
     atlas: PathLike | None = None
@@ -186,7 +277,35 @@ class RegionSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class GlmSettings:
-    """How `wuc glm` fits a run. Each field is the option of the same name."""
+    """How `fit_glm` fits a run. Each field is the `wuc glm` option of the same name.
+
+    Parameters
+    ----------
+    tr : float, optional
+        The repetition time in seconds. By default it comes from the sidecars or the image header.
+    start_time : float, optional
+        The time of the first volume in seconds. By default it comes from the sidecars, or is 0.
+    noise_model : {"ar1", "ols"}
+        The model of the noise over time.
+    hrf : {"spm", "glover"}
+        The haemodynamic response.
+    high_pass : float
+        The cut-off period of the drifts in seconds, or 0 for no filter.
+    scaling : {"percent", "none"}
+        Whether each voxel is scaled to percent of its mean.
+    condition_column : str
+        The column of the events that names the conditions.
+    confound_columns : sequence of str
+        The confounds to use, in which `*` is a wildcard. By default, fMRIPrep's six of motion.
+    trials : {"lsa", "lss", "lss-pooled"}, optional
+        How to fit one beta for each trial. By default, each condition has one beta in a run.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> wuc.GlmSettings(tr=2.0, confound_columns=["trans_*", "rot_*"]).high_pass
+    128.0
+    """
 
     tr: float | None = None
     start_time: float | None = None
@@ -213,7 +332,26 @@ class GlmSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseSettings:
-    """The noise of a simulation. Each field is the `wuc simulate` option of the same name."""
+    """The noise of a simulation. Each field is the `wuc simulate` option of the same name.
+
+    Parameters
+    ----------
+    sigma_k : path, optional
+        A file with the noise covariance across conditions. By default it is the identity.
+    spatial_kernel : float
+        The covariance of two voxels is exp(−distance² / spatial_kernel), with the distance in
+        voxels. At 0 they are independent.
+    distribution : {"gaussian", "t", "chi2"}
+        The shape of the noise, which always has variance 1.
+    distribution_dof : float
+        The degrees of freedom of "t" or "chi2".
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> wuc.NoiseSettings(spatial_kernel=2).distribution
+    'gaussian'
+    """
 
     sigma_k: PathLike | None = None
     spatial_kernel: float = 0.0
@@ -229,7 +367,33 @@ class NoiseSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class GroupSettings:
-    """How `wuc group` tests models. Each field is the option of the same name."""
+    """How `compare_group` tests models. Each field is the `wuc group` option of the same name.
+
+    Parameters
+    ----------
+    method : str
+        The measure that ranks the models. By default it is the WUC, or the Spearman correlation for
+        correlation distances.
+    test : str
+        "t", "wilcoxon", "sign-flip", "bootstrap-subjects", "bootstrap-conditions" or
+        "bootstrap-both".
+    correction : {"holm", "fdr", "none"}
+        The correction for multiple tests.
+    correct_over : {"region", "all"}
+        Whether the tables are corrected within each region, or over all regions.
+    resamples : int
+        The number of bootstrap samples, or the most sign flips.
+    alpha : float
+        The level at which a result counts as significant.
+    seed : int
+        The seed of the random numbers.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> wuc.GroupSettings(test="wilcoxon", correct_over="all").correction
+    'holm'
+    """
 
     method: str = GROUP_METHOD
     test: GroupTest = "t"
@@ -250,13 +414,38 @@ class GroupSettings:
 
 @dataclass(frozen=True, kw_only=True)
 class SphereSettings:
-    """A searchlight's spheres: a `radius` such as "9mm" or "3vox", or a count of `voxels`.
+    """A searchlight's spheres, or its discs on the cortex. Give either `radius` or `voxels`.
 
-    They stay within `mask`, and lie around each of its voxels or of those in `centres`.
+    Parameters
+    ----------
+    mask : path, optional
+        The voxels that spheres may use. By default, all that are usable.
+    centres : path, optional
+        A mask of the places around which spheres lie. By default, all of `mask`.
+    radius : str, optional
+        The inclusive radius with its unit, such as "9mm" or "3vox".
+    voxels : int, optional
+        The number of nearest voxels or vertices in each sphere.
+    min_voxels : int
+        Smaller spheres get no result.
+    mask_threshold : float, optional
+        Keep the voxels above this, in a mask that is not binary.
+    resample_mask : bool
+        Whether a mask or atlas on another grid is resampled, by nearest neighbour.
+    surface : path or list of paths
+        The midthickness mesh of each hemisphere, for discs of the data's vertices.
+    white, pial : path or list of paths
+        The meshes of each hemisphere, for discs of the voxels between them.
+    cortex : path or list of paths
+        Masks of the vertices that may lie in a disc.
 
-    With `surface`, the midthickness mesh of each hemisphere, they are discs of the data's vertices.
-    With `white` and `pial`, they are discs of the voxels between these surfaces. `cortex` masks the
-    vertices that may lie in a disc.
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> spheres = wuc.SphereSettings(radius="6mm")
+    >>> maps = wuc.run_searchlight("sample_data/sub-01", spheres=spheres)
+    >>> maps.names
+    ('stat-meandistance', 'stat-nvoxels')
     """
 
     mask: PathLike | None = None

@@ -1,13 +1,18 @@
-"""A program written against any release keeps working."""
+"""A program written against any release keeps working, and `help()` tells how to write one."""
 
 import copy
+import doctest
+import inspect
 import json
+import re
+import shutil
 from functools import cache
 
 import pytest
 
-from tests.conftest import ROOT
-from tests.support.interface import describe
+import wuc_cli
+from tests.conftest import ROOT, SAMPLE
+from tests.support.interface import RESULT_ATTRIBUTES, describe
 
 RELEASES = sorted(ROOT.glob("tests/fixtures/interfaces/*.json"))
 describe_once = cache(describe)
@@ -62,3 +67,19 @@ def test_a_break_would_be_seen():
     found = "\n".join(breaks(released, changed))
     for part in ("--stats", "plot_rdms is gone", "0.3", "--noise", "position", "needs subject"):
         assert part in found
+
+
+@pytest.mark.parametrize("name", wuc_cli.__all__)
+def test_each_public_name_has_a_full_docstring_whose_example_runs(name):
+    public = getattr(wuc_cli, name)
+    text = inspect.getdoc(public)
+    entries = re.findall(r"^(\w+(?:, \w+)*)(?: :.*)?\n    \S", text, re.MULTILINE)
+    documented = {part for entry in entries for part in entry.split(", ")}
+    assert set(describe_once()[name]) <= documented
+    if inspect.isfunction(public) and inspect.signature(public).return_annotation is not None:
+        assert "Returns\n-------" in text
+    assert (name in RESULT_ATTRIBUTES) <= ("Attributes\n----------" in text)
+    shutil.copytree(SAMPLE, "sample_data")
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    assert example.examples
+    assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed == 0

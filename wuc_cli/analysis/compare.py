@@ -53,13 +53,50 @@ def compare_rdms(
     seed: int = 0,
     threads: int | None = None,
 ) -> Table:
-    """Score each model on each RDM and region: `rdm region model`, then a column a method.
+    """Score each model on each RDM and region.
 
     The partial WUC says whether a model explains structure, and the WUC which model is best.
-    Correlation distances are scored by their Spearman correlation, unless `methods` are given.
-    Paths of `models` and `controls` may hold `{subject}`, for each subject's own.
-    `controls` are partialled out of both sides. With `permutations`, each method also gets a
-    one-sided p, in a column that ends in `_p`; a warning says where that cannot reach `alpha`.
+
+    Parameters
+    ----------
+    rdms : path, RdmSet, or a list of them
+        The data RDMs. A path may hold wildcards.
+    models : path, RdmSet, or a list of them
+        The predicted squared distances. A path may hold wildcards, and `{subject}` for each
+        subject's own file.
+    methods : str or sequence of str, optional
+        The measures. By default they are those of the command: the WUC and its relatives, or the
+        Spearman correlation for correlation distances.
+    controls : path, RdmSet, or a list of them
+        Confound models, which are projected out of the data and the models.
+    square_model : bool
+        Whether the models hold plain distances, which are then squared.
+    select : sequence of str
+        The conditions to keep, in which `*` is a wildcard. By default, all.
+    permutations : int
+        How often to relabel the conditions, for a one-sided test of each score. At 0 there is no
+        test.
+    alpha : float
+        The level of that test. A warning says where its p cannot reach it.
+    seed : int
+        The seed of the random numbers.
+    threads : int, optional
+        How many threads to use. By default, those that the job was given. Results do not depend on
+        it.
+
+    Returns
+    -------
+    Table
+        The columns `rdm`, `region` and `model`, and one for each method. With `permutations`, each
+        method also has a column that ends in `_p`.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> rdms = wuc.compute_rdms("sample_data/sub-01")
+    >>> scores = wuc.compare_rdms(rdms, "sample_data/models/*.tsv", ["wuc-partial", "wuc"])
+    >>> scores.columns
+    ('rdm', 'region', 'model', 'wuc_partial', 'wuc')
     """
     with job(threads):
         check_range("--permutations", permutations, 0, MAX_RESAMPLES)

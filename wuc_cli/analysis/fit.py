@@ -33,12 +33,45 @@ def fit_components(
     seed: int = 0,
     threads: int | None = None,
 ) -> Table:
-    """Fit each RDM as a weighted sum: `rdm region component weight contribution wuc_cv`.
+    """Fit each RDM as a weighted sum of component models.
 
-    `wuc_cv` is the WUC of the whole sum on held-out subjects or conditions, and `contribution` is
-    how much such a WUC falls without that component, when equal distances may stand in for it.
-    The rows are not for a t test; `compare_group` tests a sum of `components`.
-    Their paths may hold `{subject}`, for each subject's own.
+    The rows describe the fit, and are not for a t test. `compare_group` tests such a sum.
+
+    Parameters
+    ----------
+    rdms : path, RdmSet, or a list of them
+        The data RDMs. A path may hold wildcards.
+    components : path, RdmSet, or a list of them
+        The models to sum. A path may hold wildcards, and `{subject}` for each subject's own file.
+    ridge : float
+        The penalty on each weight, as a share of its component's whitened energy.
+    allow_negative : bool
+        Whether weights may be negative.
+    cv : {"auto", "subjects", "conditions", "none"}
+        What the scores are crossvalidated over.
+    square_model : bool
+        Whether the models hold plain distances, which are then squared.
+    select : sequence of str
+        The conditions to keep, in which `*` is a wildcard. By default, all.
+    seed : int
+        The seed of the random numbers.
+    threads : int, optional
+        How many threads to use. By default, those that the job was given. Results do not depend on
+        it.
+
+    Returns
+    -------
+    Table
+        The columns `rdm`, `region`, `component`, `weight`, `contribution` and `wuc_cv`. The last is
+        the WUC of the whole sum on held-out data. `contribution` is how much such a WUC falls
+        without that component, when equal distances may stand in for it.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> rdms = wuc.compute_rdms("sample_data/sub-01")
+    >>> wuc.fit_components(rdms, "sample_data/models/*.tsv").column("component")
+    ['animacy', 'category', 'size']
     """
     with job(threads):
         check_range("--ridge", ridge, 0, 1e6)

@@ -21,9 +21,24 @@ from wuc_cli.sources.run_designs import residual_dof
 
 
 def inspect_source(source: Source | Paths) -> Table:
-    """The betas of a first level: `run condition path volume`. No voxel is read.
+    """Show how a first level is understood, without reading its voxels.
 
-    The provenance holds the rest: dof, residuals, and what is left out or missing.
+    Parameters
+    ----------
+    source : Source or path
+        One subject's first level.
+
+    Returns
+    -------
+    Table
+        One row for each beta, with its `run`, `condition`, `path` and `volume`. The provenance
+        holds the degrees of freedom, the residuals, and what is left out or missing.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> len(wuc.inspect_source("sample_data/sub-01").rows)
+    30
     """
     with job():
         level = read_first_level(

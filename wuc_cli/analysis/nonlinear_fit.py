@@ -42,11 +42,38 @@ def fit_nonlinear(
     start: Mapping[str, float],
     bounds: Mapping[str, Bounds] | None = None,
 ) -> Table:
-    """Minimise (d − s·m(θ))ᵀV⁻¹(d − s·m(θ)) over θ and a scale s ≥ 0, for each RDM and region.
+    """Fit a model m(θ) whose parameters enter in any way, to each RDM and region.
 
-    `predict(conditions, **θ)` returns the squared distances of those conditions, as a square or
-    condensed. The search is local, from `start`. The columns are `rdm region`, one a parameter,
-    `scale`, and `wuc_cv`: the WUC of the parameters fitted to the other subjects.
+    It minimises (d − s·m(θ))ᵀV⁻¹(d − s·m(θ)) over θ and a scale s ≥ 0. The search is local.
+
+    Parameters
+    ----------
+    rdms : path, RdmSet, or a list of them
+        The data RDMs. A path may hold wildcards.
+    predict : callable
+        `predict(conditions, **θ)` returns the squared distances of those conditions, as a square or
+        in upper-triangle order.
+    start : mapping of str to float
+        Each parameter's name, and the value from which the search starts.
+    bounds : mapping of str to (low, high), optional
+        The parameters' limits, with None for no limit.
+
+    Returns
+    -------
+    Table
+        The columns `rdm` and `region`, one for each parameter, `scale`, and `wuc_cv`, which is the
+        WUC of the parameters fitted to the other subjects.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> rdms = wuc.compute_rdms("sample_data/sub-01")
+    >>> size = wuc.read_rdms("sample_data/models/size.tsv")[0].distances[0]
+    >>> fits = wuc.fit_nonlinear(
+    ...     rdms, lambda conditions, power: size**power, {"power": 1}, {"power": (0.1, 3)}
+    ... )
+    >>> fits.columns
+    ('rdm', 'region', 'power', 'scale', 'wuc_cv')
     """
     with job():
         data = with_shared_regions(read_data(rdms, None, ()))

@@ -42,10 +42,43 @@ def estimate_power(
     seed: int = 0,
     threads: int | None = None,
 ) -> Table:
-    """Simulate one subject from each model in turn: `signal method accuracy se runs voxels`.
+    """Estimate how often a design would tell models apart, by simulating each in turn.
 
-    Accuracy is the share of (true, rival) pairs in which the true model scores higher; ties count
-    half, and chance is 0.5.
+    Parameters
+    ----------
+    models : path, RdmSet, or a list of them
+        The true squared distances. A path may hold wildcards.
+    signal : float or sequence of float
+        The norms of the true RDM to try. The noise has variance 1.
+    runs, voxels : int or sequence of int
+        The numbers of runs and of voxels to try.
+    simulations : int
+        How many subjects to simulate from each model.
+    methods : str or sequence of str
+        The measures to compare.
+    noise : NoiseSettings, optional
+        The simulated noise. By default it is white and Gaussian.
+    square_model : bool
+        Whether the models hold plain distances, which are then squared.
+    seed : int
+        The seed of the random numbers.
+    threads : int, optional
+        How many threads to use. By default, those that the job was given. Results do not depend on
+        it.
+
+    Returns
+    -------
+    Table
+        The columns `signal`, `method`, `accuracy`, `se`, `runs` and `voxels`. Accuracy is the share
+        of pairs of a true and a rival model in which the true one scores higher. Ties count half,
+        and chance is 0.5.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> table = wuc.estimate_power("sample_data/models/*.tsv", 2, methods="wuc", simulations=50)
+    >>> table.column("accuracy")[0] > 0.9
+    True
     """
     with job(threads):
         noise, names = noise or NoiseSettings(), checked_methods(methods)

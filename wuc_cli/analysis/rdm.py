@@ -45,9 +45,34 @@ def compute_rdms(
     stats: bool = False,
     threads: int | None = None,
 ) -> RdmSet:
-    """One subject's crossvalidated RDMs, one a region; by default, of all usable voxels.
+    """Compute one subject's crossvalidated distances in each region.
 
-    With `stats`, `RdmSet.arrays` also holds each distance's `se`, `z` and `p`.
+    Parameters
+    ----------
+    source : Source or path
+        One subject's first level.
+    regions : RegionSettings, optional
+        The masks or the atlas. By default, all usable voxels form one region.
+    settings : RdmSettings, optional
+        How patterns become distances.
+    stats : bool
+        Whether `RdmSet.arrays` also holds each distance's error and its test against 0, as "se",
+        "z" and "p".
+    threads : int, optional
+        How many threads to use. By default, those that the job was given. Results do not depend on
+        it.
+
+    Returns
+    -------
+    RdmSet
+        One RDM for each region, with all that is needed to whiten it.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> rdms = wuc.compute_rdms("sample_data/sub-01", stats=True)
+    >>> rdms.regions, rdms.arrays["p"].shape
+    (('all',), (1, 15))
     """
     with job(threads):
         source = source if isinstance(source, Source) else Source(source)
@@ -285,10 +310,28 @@ def _report_failures(
 
 
 def distance_covariance(rdms: RdmSet, *, full: bool = False) -> Array:
-    """V as a dense pairs×pairs matrix, or regions×pairs×pairs where the regions differ in it.
+    """Build V, the covariance of the distance estimates without signal, as a dense matrix.
 
-    With `full`, the signal-dependent covariance in the distances' own units; the RDMs must have
-    been computed with `stats`. Pairs without a distance are NaN.
+    Parameters
+    ----------
+    rdms : RdmSet
+        The distances whose covariance is wanted.
+    full : bool
+        Whether to give the covariance that includes the signal, in the distances' own units. The
+        RDMs must have been computed with `stats`.
+
+    Returns
+    -------
+    array
+        (pairs, pairs), or (regions, pairs, pairs) where the regions differ in it. Pairs without a
+        distance are NaN.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> rdms = wuc.compute_rdms("sample_data/sub-01")
+    >>> wuc.distance_covariance(rdms).shape
+    (15, 15)
     """
     if isinstance(rdms.errors[0], MeanErrors):
         warn("The V of correlation distances is that of squared distances, and only approximate.")

@@ -79,11 +79,44 @@ def simulate_study(
     seed: int = 0,
     surface: Paths = (),
 ) -> Path:
-    """Write a SOURCE folder for each subject, an atlas, and the true distances.
+    """Write a study with a known truth.
 
-    Each model is true in a region of its own, of `voxels` voxels; a last region has no signal.
-    With `surface`, the mesh of each hemisphere, the regions are discs of `voxels` vertices, and all
-    other vertices hold noise.
+    Each model is true in a region of its own, and a last region has no signal.
+
+    Parameters
+    ----------
+    models : path, RdmSet, or a list of them
+        The true squared distances. A path may hold wildcards.
+    output : path
+        The folder to write.
+    subjects, runs : int
+        The number of subjects, and of each one's runs.
+    voxels : int
+        The number of voxels or vertices in each region.
+    time_points : int
+        The residual volumes of each run, or 0 for none.
+    signal : float
+        The norm of the true RDM. The noise has variance 1.
+    noise : NoiseSettings, optional
+        The simulated noise. By default it is white and Gaussian.
+    square_model : bool
+        Whether the models hold plain distances, which are then squared.
+    seed : int
+        The seed of the random numbers.
+    surface : path or list of paths
+        The mesh of each hemisphere. The regions are then discs, and all other vertices hold noise.
+
+    Returns
+    -------
+    pathlib.Path
+        The folder, with a source for each subject, an atlas, and the true distances.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> study = wuc.simulate_study("sample_data/models/size.tsv", "study", runs=4, voxels=30)
+    >>> wuc.compute_rdms(study / "sub-01").arrays["n_voxels"].tolist()
+    [60]
     """
     with job():
         noise, folder = noise or NoiseSettings(), Path(output)

@@ -20,7 +20,28 @@ def region_in_words(name: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns and rows of plain values. NaN is a missing number."""
+    """Named columns and rows of plain values, in which NaN is a missing number.
+
+    Attributes
+    ----------
+    columns : tuple of str
+        The columns' names.
+    rows : sequence of tuple
+        The values, in the order of `columns`.
+    column : method
+        `column(name)` is one column as a list.
+    records : method
+        `records()` has one dictionary for each row, as `pandas.DataFrame` takes them.
+    provenance : dict
+        How the result was made: the command, versions, inputs, settings, notes and warnings.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> table = wuc.inspect_source("sample_data/sub-01")
+    >>> table.records()[0]["condition"]
+    'face'
+    """
 
     columns: tuple[str, ...]
     rows: Sequence[tuple[Any, ...]]
@@ -37,22 +58,34 @@ class Table:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RdmSet:
-    """One subject's RDMs, one a region.
+    """One subject's representational dissimilarity matrices, one for each region.
+
+    Attributes not listed here are internal.
 
     Attributes
     ----------
     name : str
         The file's stem, or the RDM's own name in a file of several.
     conditions, regions : tuple of str
-    distances : (regions, pairs)
-        Squared distances per voxel, in upper-triangle order; NaN where there is none.
+        Their names, in the order of the arrays.
+    distances : (regions, pairs) array
+        The distances in upper-triangle order, with NaN where there is none.
+    matrices : method
+        `matrices()` gives the same as a (regions, conditions, conditions) array.
+    sigma_k : array
+        The noise covariance across conditions, averaged over runs.
     arrays : dict
-        Further arrays with one row a region, under their NPZ keys, such as `n_voxels` and `se`.
+        Further arrays with one row for each region, under their NPZ keys, such as "n_voxels" and
+        "se".
     provenance : dict
-        The command, versions, inputs, settings, notes and warnings.
+        How the result was made: the command, versions, inputs, settings, notes and warnings.
 
-    The other attributes are internal: `errors` fixes each region's V, `labelled` is False where the
-    file named no conditions, and `layout` says where the regions lie, if that is known.
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> rdms = wuc.compute_rdms("sample_data/sub-01")
+    >>> rdms.distances.shape, rdms.matrices().shape
+    ((1, 15), (1, 6, 6))
     """
 
     name: str

@@ -24,10 +24,32 @@ from wuc_cli.spaces.space import Space
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Maps by the middle of their file names, such as `model-faces_stat-wuc` or `stat-t`.
+    """Brain maps that share a space. Attributes not listed here are internal.
 
-    `names`, `volume`, `affine`, `hemispheres`, `surface`, `clusters` and `provenance` are public;
-    the rest is internal.
+    Attributes
+    ----------
+    names : tuple of str
+        The middle of each map's file name, such as "model-faces_stat-z" or "stat-t".
+    volume : method
+        `volume(name)` is one map as a 3-D array, with NaN where there is no result.
+    affine : (4, 4) array
+        From the indices of a volume to millimetres.
+    hemispheres : tuple of str
+        The hemispheres that maps on the surface cover.
+    surface : method
+        One map's values at the vertices of one of these hemispheres.
+    clusters : Table or None
+        The significant clusters of a group's test.
+    provenance : dict
+        How the result was made: the command, versions, inputs, settings, notes and warnings.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> spheres = wuc.SphereSettings(radius="6mm")
+    >>> maps = wuc.run_searchlight("sample_data/sub-01", "sample_data/models/size.tsv", spheres)
+    >>> maps.volume("model-size_stat-z").ndim
+    3
     """
 
     space: Space
@@ -158,8 +180,22 @@ def stage_maps(outputs: Outputs, maps: Maps, prefix: PathLike) -> None:
 def write_maps(maps: Maps, prefix: PathLike) -> None:
     """Write `PREFIX_<name>_statmap.nii.gz` for each map, and last `PREFIX.json`.
 
-    Maps on meshes are `PREFIX_hemi-L_<name>_statmap.func.gii` and the same for `R`, and those of
-    CIFTI data end in `.dscalar.nii`.
+    Maps on meshes are `PREFIX_hemi-L_<name>_statmap.func.gii` and the same for `R`. Those of CIFTI
+    data end in `.dscalar.nii`.
+
+    Parameters
+    ----------
+    maps : Maps
+        What `run_searchlight` or `compare_group_maps` returned.
+    prefix : path
+        The start of the files' names.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> spheres = wuc.SphereSettings(radius="6mm")
+    >>> maps = wuc.run_searchlight("sample_data/sub-01", "sample_data/models/size.tsv", spheres)
+    >>> wuc.write_maps(maps, "maps/sub-01")
     """
     with Outputs() as outputs:
         stage_maps(outputs, maps, prefix)

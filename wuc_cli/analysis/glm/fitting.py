@@ -53,11 +53,47 @@ def fit_glm(
     order: PathLike | None = None,
     assume_aligned: bool = False,
 ) -> Path:
-    """Fit each run, and write betas, whitened residuals, designs and Σ_K to a SOURCE folder.
+    """Fit a general linear model to each run of preprocessed BOLD data.
 
-    Of several masks, the voxels in all of them are fitted. `order` is a file of the conditions'
-    names; without it, they stand in the order of their first events. Runs whose mean images lie a
-    voxel or more apart are refused, unless `assume_aligned`.
+    Parameters
+    ----------
+    bold : path or list of paths
+        One series for each run. A path may hold wildcards.
+    events : path or list of paths
+        One BIDS table of events for each run.
+    output : path
+        The folder to write.
+    confounds : path or list of paths
+        One table of confounds for each run.
+    mask : path or list of paths
+        Fit only the voxels that are in all these masks.
+    resample_mask : bool
+        Whether a mask or atlas on another grid is resampled, by nearest neighbour.
+    settings : GlmSettings, optional
+        The timing, the response and the model of the noise.
+    threads : int, optional
+        How many threads to use. By default, those that the job was given. Results do not depend on
+        it.
+    order : path, optional
+        A file of the conditions' names, one on each line, in the order that results should have.
+    assume_aligned : bool
+        Whether to go on although the runs' mean images lie a voxel or more apart.
+
+    Returns
+    -------
+    pathlib.Path
+        The folder, which holds each run's betas, whitened residuals, design and covariance, and is
+        a source for `compute_rdms`.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> import nibabel, numpy, pathlib
+    >>> bold = numpy.random.default_rng(0).normal(1000, 10, (4, 4, 3, 30))
+    >>> nibabel.Nifti1Image(bold, numpy.eye(4)).to_filename("bold.nii")
+    >>> _ = pathlib.Path("events.csv").write_text("onset,duration,trial_type\\n4,9,a\\n34,9,b")
+    >>> wuc.fit_glm("bold.nii", "events.csv", "glm", settings=wuc.GlmSettings(tr=2)).name
+    'glm'
     """
     with job(threads):
         if resample_mask and not expand(mask):

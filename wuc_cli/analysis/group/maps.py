@@ -62,19 +62,71 @@ def compare_group_maps(
     labels: PathLike | None = None,
     resample_mask: bool = False,
 ) -> Maps:
-    """Test where the subjects' maps, less their `minus` maps, are above 0, by flipping signs.
+    """Test where subjects' maps are above 0, corrected for all voxels or vertices.
 
-    The maps are `stat-mean`, `stat-t`, `stat-p`, `stat-pfdr`, `stat-pfwe` and `stat-coverage`.
-    With `tfce` there is also `stat-tfce`, and `stat-pfwe` comes from it, not from the maximum t.
-    Maps on the surface need `surface`, the mesh of each hemisphere, and may have files of
-    `vertex_areas` in mm², which replace the meshes' own.
+    Give it a model's z maps to find where that model explains structure. The test flips the
+    subjects' signs. With `effect`, it is a two-sided test of that effect instead.
 
-    `pool_sessions` averages each subject's maps, and `smooth` is the full width at half maximum, in
-    millimetres, of a Gaussian that smooths them. `effect` and `covariates` are columns of the table
-    `participants`. The test is then of that effect, two-sided, and `stat-effect` has its estimate.
+    Parameters
+    ----------
+    maps : path or list of paths
+        One map for each subject, all in one space. A path may hold wildcards.
+    minus : path or list of paths
+        Maps to subtract first, which are paired with the others by subject.
+    mask : path, optional
+        Test only these voxels or vertices.
+    tfce : bool
+        Whether the family-wise p comes from threshold-free cluster enhancement, and not from the
+        maximum t.
+    permutations : int
+        The most sign flips or permutations.
+    min_subjects : int, optional
+        Test the places that this many maps cover. By default, all must.
+    alpha : float
+        The level at which a result counts as significant.
+    seed : int
+        The seed of the random numbers.
+    threads : int, optional
+        How many threads to use. By default, those that the job was given. Results do not depend on
+        it.
+    surface : path or list of paths
+        The mesh of each hemisphere, which maps on the surface need.
+    vertex_areas : path or list of paths
+        Each vertex's area in mm², in place of the meshes' own.
+    participants : path, optional
+        A BIDS participants.tsv.
+    effect : str, optional
+        The column of `participants` to test: two groups, or a number.
+    covariates : sequence of str
+        Further columns of `participants`, which the test of `effect` allows for.
+    pool_sessions : bool
+        Whether to average each subject's several files, so that the subject counts once.
+    smooth : float
+        The full width at half maximum, in millimetres, of a Gaussian that smooths each map.
+    atlas : path, optional
+        An atlas from which the cluster table names its regions.
+    labels : path, optional
+        The table that names the atlas's regions.
+    resample_mask : bool
+        Whether a mask or atlas on another grid is resampled, by nearest neighbour.
 
-    With an `atlas` and its `labels`, the cluster table ends in the column `regions`. With
-    `resample_mask`, the atlas may lie on another grid.
+    Returns
+    -------
+    Maps
+        "stat-mean", "stat-t", "stat-p", "stat-pfdr", "stat-pfwe" and "stat-coverage", and the
+        cluster table. `tfce` adds "stat-tfce", and `effect` adds "stat-effect".
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> spheres = wuc.SphereSettings(radius="6mm")
+    >>> model = "sample_data/models/category.tsv"
+    >>> for n in range(1, 7):
+    ...     maps = wuc.run_searchlight(f"sample_data/sub-0{n}", model, spheres)
+    ...     wuc.write_maps(maps, f"maps/sub-0{n}")
+    >>> group = wuc.compare_group_maps("maps/sub-*_stat-z_statmap.nii.gz", tfce=True)
+    >>> min(group.clusters.column("p_fwe"))
+    0.015625
     """
     with job(threads):
         check_range("--permutations", permutations, 2, MAX_RESAMPLES)

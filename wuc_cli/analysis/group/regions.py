@@ -51,19 +51,28 @@ from wuc_cli.threads import parallel_map
 
 @dataclass(frozen=True)
 class GroupResult:
-    """The tables of a group's tests.
+    """The tables of a group's tests, from `compare_group`. Attributes not listed here are internal.
 
     Attributes
     ----------
-    models, pairs : Table
-        The tests of each model, and of each two, in every region.
+    models : Table
+        The tests of each model in every region.
+    pairs : Table
+        The tests between each two models.
     subjects : Table
         Each subject's scores.
-    provenance : dict
     effects, regions : Table or None
         The tests of `effect` and of `compare_regions`, where they were asked for.
+    provenance : dict
+        How the result was made: the command, versions, inputs, settings, notes and warnings.
 
-    `data` and `predictions`, kept for figures, are internal.
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> subjects = [wuc.compute_rdms(f"sample_data/sub-0{n}") for n in range(1, 7)]
+    >>> group = wuc.compare_group(subjects, "sample_data/models/*.tsv")
+    >>> group.models.column("model")
+    ['animacy', 'category', 'size']
     """
 
     models: Table
@@ -95,18 +104,62 @@ def compare_group(
     compare_regions: Sequence[str] = (),
     threads: int | None = None,
 ) -> GroupResult:
-    """Test the models over subjects, one `RdmSet` each, in every region.
+    """Test models over subjects, in every region.
 
-    `p_partial` tests whether a model explains structure, and `pairs` which model is better.
-    Correlation distances are compared by Spearman's ρ by default, and `p` is then the test.
-    A weighted sum of `components` joins them as the model `fitted`, each subject scored with the
-    weights of the others. `controls` are partialled out of data and models. The paths of all three
-    may hold `{subject}`.
+    The column `p_partial` tests whether a model explains structure, and the table `pairs` which
+    model is better. Correlation distances are compared by the Spearman correlation by default, and
+    `p` is then the test.
 
-    `pool_sessions` averages each subject's RDMs. With `minus`, every score is the subject's less
-    that of their RDM in `minus`. `effect` and `covariates` are columns of the table `participants`,
-    and give the table `effects`. `compare_regions` gives the table `regions`, in which each model
-    is tested between each two of these regions.
+    Parameters
+    ----------
+    rdms : path, RdmSet, or a list of them
+        One RDM file or `RdmSet` for each subject. A path may hold wildcards.
+    models : path, RdmSet, or a list of them
+        The predicted squared distances. A path may hold wildcards, and `{subject}` for each
+        subject's own file.
+    settings : GroupSettings, optional
+        The measure, the test and its correction.
+    components : path, RdmSet, or a list of them
+        Models whose weighted sum joins the others as `fitted`. Each subject is scored with the
+        weights of the other subjects.
+    controls : path, RdmSet, or a list of them
+        Confound models, which are projected out of the data and the models.
+    ridge : float
+        The penalty on each weight, as a share of its component's whitened energy.
+    allow_negative : bool
+        Whether weights may be negative.
+    square_model : bool
+        Whether the models hold plain distances, which are then squared.
+    select : sequence of str
+        The conditions to keep, in which `*` is a wildcard. By default, all.
+    minus : path, RdmSet, or a list of them
+        The same subjects' second RDMs, whose scores are subtracted for a paired test.
+    pool_sessions : bool
+        Whether to average each subject's several files, so that the subject counts once.
+    participants : path, optional
+        A BIDS participants.tsv.
+    effect : str, optional
+        The column of `participants` to test: two groups, or a number.
+    covariates : sequence of str
+        Further columns of `participants`, which the test of `effect` allows for.
+    compare_regions : sequence of str
+        Regions between each two of which every model is tested.
+    threads : int, optional
+        How many threads to use. By default, those that the job was given. Results do not depend on
+        it.
+
+    Returns
+    -------
+    GroupResult
+        The tables of the tests, which `write_group` writes with a report.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> subjects = [wuc.compute_rdms(f"sample_data/sub-0{n}") for n in range(1, 7)]
+    >>> group = wuc.compare_group(subjects, "sample_data/models/*.tsv")
+    >>> max(group.models.records(), key=lambda row: row["mean"])["model"]
+    'category'
     """
     with job(threads):
         settings = settings or GroupSettings()

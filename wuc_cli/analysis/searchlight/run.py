@@ -48,15 +48,51 @@ def run_searchlight(
     memory: str | None = None,
     threads: int | None = None,
 ) -> Maps:
-    """Maps of each model's scores, of the mean distance and of the spheres' voxel counts.
+    """Score models in a sphere around every voxel, or in a disc around every vertex.
 
-    The method `wuc-partial` also gives each model's map of z, which is the one to test in a group.
-    For correlation distances, the default of `methods` is the Spearman correlation.
-    `controls` are partialled out of data and models. Paths of models, controls and masks may hold
-    `{subject}`. With `stats`, there is a map of the mean distance's z.
+    Parameters
+    ----------
+    source : Source or path
+        One subject's first level, or a file from `save_rdms`, whose RDMs are then scored without
+        `spheres`.
+    models : path, RdmSet, or a list of them
+        The predicted squared distances. A path may hold wildcards, and `{subject}` for each
+        subject's own file.
+    spheres : SphereSettings, optional
+        The spheres' size, and the mask within which they lie.
+    settings : RdmSettings, optional
+        How patterns become distances.
+    methods : str or sequence of str, optional
+        The measures. By default they are those of the command: the WUC and its relatives, or the
+        Spearman correlation for correlation distances.
+    controls : path, RdmSet, or a list of them
+        Confound models, which are projected out of the data and the models.
+    square_model : bool
+        Whether the models hold plain distances, which are then squared.
+    stats : bool
+        Whether also to map the z of the mean distance, which asks whether the conditions differ at
+        all.
+    save_rdms : path, optional
+        An NPZ file in which to keep every sphere's RDM.
+    memory : str, optional
+        The bound on memory, such as "2G". It changes no number.
+    threads : int, optional
+        How many threads to use. By default, those that the job was given. Results do not depend on
+        it.
 
-    `source` may also be a file from `save_rdms`, whose RDMs are then scored without `spheres`.
-    `memory`, such as "2G", bounds the working set.
+    Returns
+    -------
+    Maps
+        A map for each model and method, and maps of the mean distance and the number of voxels. The
+        method "wuc-partial" also gives the z maps, which are the ones to test in a group.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> spheres = wuc.SphereSettings(radius="6mm")
+    >>> maps = wuc.run_searchlight("sample_data/sub-01", "sample_data/models/size.tsv", spheres)
+    >>> "model-size_stat-z" in maps.names
+    True
     """
     with job(threads), named_by_user(save_rdms), ExitStack() as stack:
         source = source if isinstance(source, Source) else Source(source)

@@ -56,6 +56,20 @@ def stage_table(outputs: Outputs, table: Table, path: Path, *, sidecar: bool = T
 
 
 def write_table(table: Table, path: PathLike) -> None:
-    """Write a table as .tsv or .csv, with a JSON sidecar, or as .npz with an array a column."""
+    """Write a table with its provenance.
+
+    Parameters
+    ----------
+    table : Table
+        Any table that wuc returned.
+    path : path
+        A file that ends in .tsv or .csv, which get a JSON sidecar, or in .npz for an array for each
+        column.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> wuc.write_table(wuc.inspect_source("sample_data/sub-01"), "betas.csv")
+    """
     with named_by_user(path), Outputs() as outputs:
         stage_table(outputs, table, Path(path))

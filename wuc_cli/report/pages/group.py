@@ -91,9 +91,24 @@ def _in_brief(result: GroupResult) -> Table | None:
 
 
 def write_group(result: GroupResult, folder: PathLike) -> None:
-    """Write subjects.tsv, pairs.tsv, models.tsv, their sidecars, and last report.html.
+    """Write a group's tables with their sidecars, and last its report.
 
-    Where the result has them, there are also effects.tsv and regions.tsv.
+    The tables are subjects.tsv, pairs.tsv and models.tsv, with effects.tsv and regions.tsv where
+    the result has them. The report is report.html.
+
+    Parameters
+    ----------
+    result : GroupResult
+        What `compare_group` returned.
+    folder : path
+        The folder to write. Files in it that wuc did not write are never replaced.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> subjects = [wuc.compute_rdms(f"sample_data/sub-0{n}") for n in range(1, 7)]
+    >>> group = wuc.compare_group(subjects, "sample_data/models/*.tsv")
+    >>> wuc.write_group(group, "group")
     """
     report = group_report(result)
     with Outputs() as outputs:

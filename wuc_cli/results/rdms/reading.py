@@ -35,7 +35,24 @@ from wuc_cli.settings import Paths
 
 
 def read_rdms(paths: Paths) -> list[RdmSet]:
-    """The RDMs in these files: one `RdmSet` a file, or several where a file holds named RDMs."""
+    """Read RDMs or models, from our own files or from those of other tools.
+
+    Parameters
+    ----------
+    paths : path or list of paths
+        Tables, spreadsheets, or NumPy, MATLAB or HDF5 files. A path may hold wildcards.
+
+    Returns
+    -------
+    list of RdmSet
+        One for each file, or several where a file holds named RDMs.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> [model.name for model in wuc.read_rdms("sample_data/models/*.tsv")]
+    ['animacy', 'category', 'size']
+    """
     files = expand(paths)
     refuse_repeats(files, "an RDM")
     with recording():

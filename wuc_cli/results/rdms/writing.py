@@ -113,6 +113,25 @@ def stage_rdms(
 
 
 def write_rdms(rdms: RdmSet, path: PathLike, *, matrix: bool = False) -> None:
-    """Write RDMs as .npz, as .tsv or .csv with a JSON sidecar, or as .h5 for rsatoolbox."""
+    """Write RDMs, with all that is needed to whiten them.
+
+    Parameters
+    ----------
+    rdms : RdmSet
+        The RDMs or the model.
+    path : path
+        A file that ends in .npz, in .tsv or .csv (which get a JSON sidecar), or in .h5 for
+        rsatoolbox.
+    matrix : bool
+        Whether a table is one labelled square, and not one row for each pair.
+
+    Examples
+    --------
+    >>> import wuc_cli as wuc
+    >>> rdms = wuc.compute_rdms("sample_data/sub-01")
+    >>> wuc.write_rdms(rdms, "sub-01.npz")
+    >>> wuc.read_rdms("sub-01.npz")[0].conditions == rdms.conditions
+    True
+    """
     with named_by_user(path), Outputs() as outputs:
         stage_rdms(outputs, rdms, [Path(path)], matrix=matrix)
