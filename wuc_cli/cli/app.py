@@ -46,7 +46,12 @@ def _root(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Representational similarity analysis of fMRI, with the whitened unbiased cosine (WUC)."""
+    """Representational similarity analysis of fMRI, with the whitened unbiased cosine (WUC).
+
+    An RDM, or representational dissimilarity matrix, holds the distance between the activity
+    patterns of each two conditions. A model is an RDM that a theory predicts. The WUC says how
+    well the two agree.
+    """
 
 
 def build_app(names: Iterable[str] = COMMANDS) -> typer.Typer:

@@ -106,7 +106,8 @@ def bids(
         Path | None,
         option(
             g.DESIGN,
-            "The table of --effect and --covariates. By default BIDS_DIR/participants.tsv.",
+            "The table that holds the columns of --effect and --covariates. The default is "
+            "BIDS_DIR/participants.tsv.",
             "--participants",
             metavar="FILE",
         ),
@@ -117,7 +118,8 @@ def bids(
         o.Files,
         option(
             g.DESIGN,
-            "Test the results of --session-label less those of these sessions, paired by subject.",
+            "Subtract these sessions' results from those of --session-label, subject by subject, "
+            "and test the difference.",
             metavar="LABEL...",
         ),
     ] = None,
@@ -125,7 +127,13 @@ def bids(
     compare_regions: g.CompareRegions = None,
     smooth: g.Smooth = 0.0,
     tfce: Annotated[
-        bool, option(o.TESTS, "Correct the group's maps by TFCE, not by the maximum t.", "--tfce")
+        bool,
+        option(
+            o.TESTS,
+            "Correct the group's maps by threshold-free cluster enhancement (TFCE), in place of "
+            "the maximum t.",
+            "--tfce",
+        ),
     ] = False,
     searchlight: Annotated[
         bool,

@@ -6,7 +6,7 @@ nothing is scaled afterwards, and type keeps its size at any width.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -50,13 +50,13 @@ Panel = Callable[["Sheet", Slot], float]
 class Sheet:
     def __init__(self, width: float = PAGE_WIDTH) -> None:
         self.width, self._next_top = width, MARGIN
-        self._figure: Any = Figure((width / 72, 1))
+        self._figure = Figure((width / 72, 1))
         self._figure.set_layout_engine("none")
         self._placed_axes: list[tuple[Axes, tuple[float, float, float, float]]] = []
         self._points_upward = (
             Affine2D().scale(1 / 72)
             + self._figure.dpi_scale_trans
-            + ScaledTranslation(0, 1, self._figure.transFigure)
+            + ScaledTranslation(0, 1, cast(Affine2D, self._figure.transFigure))
         )
         self._points = Affine2D().scale(1, -1) + self._points_upward
 
