@@ -19,8 +19,8 @@ from wuc_cli.loading.checks.twins import (
     has_close_betas,
     refuse_twins,
 )
+from wuc_cli.loading.checks.uneven_bias import warn_of_noisy_conditions
 from wuc_cli.loading.checks.weak_betas import find_weak_betas
-from wuc_cli.loading.other_distances import warn_of_noisy_conditions
 from wuc_cli.record import detail
 from wuc_cli.settings import RdmSettings
 from wuc_cli.sources.first_level import FirstLevel
