@@ -14,7 +14,7 @@ from wuc_cli.formats.tables.writing import stage_table
 from wuc_cli.output_names import GROUP_TABLES, OPTIONAL_GROUP_TABLES, REPORT
 from wuc_cli.record import warn
 from wuc_cli.report.figures.rdms import distance_name, mean_rdm, predictions_sheet
-from wuc_cli.report.figures.score_sets import group_scores
+from wuc_cli.report.figures.score_sets import group_scores, rows_by_region
 from wuc_cli.report.figures.style import styled
 from wuc_cli.report.pages.difference_pictures import difference_pictures
 from wuc_cli.report.pages.group_findings import group_findings, over_all_regions, shown_regions
@@ -69,7 +69,7 @@ def group_report(result: GroupResult) -> str:
 
 
 def _in_brief(result: GroupResult) -> Table | None:
-    """The columns that answer the two questions, with the strongest evidence first."""
+    """The columns that answer the two questions, the clearest region and best model first."""
     settings = result.provenance["settings"]
     if settings["minus"] or has_correlation_distances(settings):
         return None
@@ -85,8 +85,9 @@ def _in_brief(result: GroupResult) -> Table | None:
         "ceiling_upper": "noise ceiling to",
         "n": "subjects",
     }
-    rows = over_all_regions(result).models.records()
-    rows.sort(key=lambda row: np.nan_to_num(row["p_partial"], nan=2))
+    regions = list(rows_by_region(over_all_regions(result).models).values())
+    regions.sort(key=lambda rows: np.fmin.reduce([2, *(row["p_partial"] for row in rows)]))
+    rows = [region[n] for region in regions for n in np.argsort([-row["mean"] for row in region])]
     return Table(tuple(headings.values()), [tuple(row[key] for key in headings) for row in rows])
 
 
