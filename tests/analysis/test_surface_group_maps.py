@@ -106,3 +106,25 @@ def test_a_study_on_a_mesh_yields_its_truth(wuc, rng):
     assert_allclose(rdms.numbers(), numbers(read_tsv("s/truth.tsv"), "distance"), atol=0.6)
     assert Path("s/sub-01/run-01_hemi-R_betas.func.gii").exists()
     wuc.refuses("simulate -m model.tsv --voxels 60 -o t --surface L.surf.gii", saying="no room")
+
+
+def test_an_effect_in_smoothed_grayordinates(rng):
+    """Each structure has one value in each subject, which smoothing within it cannot change."""
+    axis, is_patient = s.grayordinates(N), np.arange(10) % 2
+    structures = np.unique(axis.name, return_inverse=True)[1]
+    maps = np.float32(rng.normal(size=(10, 4)))[:, structures]
+    paths = [s.save_cifti(f"sub-{n}.dscalar.nii", row, axis) for n, row in enumerate(maps)]
+    rows = "".join(f"sub-{n}\t{code}\n" for n, code in enumerate(is_patient))
+    Path("people.tsv").write_text(f"participant_id\tpatient\n{rows}")
+    result = compare_group_maps(
+        paths,
+        tfce=True,
+        permutations=40,
+        surface=MESHES,
+        smooth=6,
+        participants="people.tsv",
+        effect="patient",
+    )
+    welch = stats.ttest_ind(maps[1::2], maps[::2], equal_var=False)
+    assert_allclose(result.values["stat-t"], welch.statistic, rtol=1e-4)
+    assert result.values["stat-pfwe"].min() >= 2 / 40

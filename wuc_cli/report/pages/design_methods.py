@@ -35,8 +35,8 @@ def _statistic(effect: Settings) -> str:
     covariates = f" that adjusted for {in_words(effect['covariates'], 20)}"
     return (
         f"the t of a linear regression{covariates * bool(effect['covariates'])}, with a standard "
-        f"error that allows for unequal variances ({'HC2' if effect['sizes'] else 'HC3'}; MacKinnon "
-        "and White, 1985)"
+        f"error that allows for unequal variances ({'HC2' if effect['sizes'] else 'HC3'}; "
+        "MacKinnon and White, 1985)"
     )
 
 
