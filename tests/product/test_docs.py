@@ -1,8 +1,7 @@
-"""The docs' commands run, their links lead somewhere, and the reference is current."""
+"""The docs' commands print what is shown, links lead somewhere, and the reference is current."""
 
 import re
 import runpy
-import shlex
 import shutil
 from pathlib import Path
 
@@ -10,23 +9,10 @@ import pytest
 
 import wuc_cli
 from tests.conftest import ROOT, SAMPLE
-from tests.support import packages
+from tests.support import packages, recipes
 from tests.support.bids_study import write_bids
+from tests.support.manual import PAGES, has_commands, is_shown_rightly, name_of, run_page
 from tests.support.studies import Study
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCKS = {
-    page.name: re.findall(r"```(sh|python)\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    for page in PAGES
-}
-
-
-def commands_in(block):
-    def unrolled(loop):
-        return "".join(loop[2].replace("$subject", value) for value in loop[1].split())
-
-    plain = re.sub(r"for subject in (.*); do\n(.*\n)done\n", unrolled, block)
-    return [shlex.split(line, comments=True) for line in plain.splitlines()]
 
 
 def write_what_the_docs_assume(wuc):
@@ -50,26 +36,47 @@ def write_what_the_docs_assume(wuc):
         )
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
-def test_the_commands_run(wuc, page):
-    write_what_the_docs_assume(wuc)
-    for language, block in BLOCKS[page]:
-        if language == "python":
-            exec(block, {})
-        for program, *arguments in commands_in(block) if language == "sh" else ():
-            assert program == "wuc"
-            assert wuc.run(arguments).status == 0, arguments
+def write_haxby_as_pymvpa_has_it(real):
+    for run in range(1, 13):
+        folder, stem = Path(f"haxby/task001_run{run:03d}"), real / f"haxby/bold/run-{run:02d}"
+        folder.mkdir(parents=True)
+        shutil.copy(f"{stem}_bold.nii.gz", folder / "bold_1slice.nii.gz")
+        shutil.copy(f"{stem}_events.tsv", folder / "bold_events.tsv")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(has_commands, PAGES)), ids=name_of)
+def test_the_commands_run_and_print_what_is_shown(wuc, page, request):
+    if page.parent.name == "recipes":
+        getattr(recipes, f"write_{page.stem}")()
+    elif page.stem == "haxby":
+        write_haxby_as_pymvpa_has_it(request.getfixturevalue("real"))
+    elif page.stem in ("README", "tutorial"):
+        shutil.copytree(SAMPLE, "sample_data")
+    else:
+        write_what_the_docs_assume(wuc)
+    run_page(wuc, page)
+
+
+def test_shown_output_may_be_folded_and_shortened_but_not_changed():
+    printed = "note: one\nresult: a is 0.51, and b is 0.2.\n"
+    assert is_shown_rightly("…\nresult: a is 0.51,\n  and …", printed)
+    for shown in ("… a is 0.52, …", "result: …", "… b is 0.2. … a is 0.51 …"):
+        assert not is_shown_rightly(shown, printed)
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links(page):
-    assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")
-    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
-        path = page.parent / target
+    text = page.read_text("utf-8")
+    assert page == PAGES[0] or f"({name_of(page)})" in PAGES[0].read_text("utf-8")
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
+        path = page.parent / target if target else page
         assert path.exists(), target
-        assert not anchor or f"# {anchor}" in path.read_text("utf-8").lower().replace(
-            " ", "-"
-        ).replace("#-", "# ")
+        assert not anchor or anchor in anchors_of(path), (target, anchor)
 
 
 def test_the_command_reference_is_current():
