@@ -103,8 +103,9 @@ def plot_rdms(
 
     Examples
     --------
-    >>> rdms = wuc_cli.compute_rdms("sample_data/sub-01")
-    >>> wuc_cli.plot_rdms(rdms, "rdm.pdf", kind="rdm", order="cluster", width="85mm")
+    >>> import wuc_cli as wuc
+    >>> rdms = wuc.compute_rdms("sample_data/sub-01")
+    >>> wuc.plot_rdms(rdms, "rdm.pdf", kind="rdm", order="cluster", width="85mm")
     """
     path = Path(output)
     with job(), styled(ending(path)), named_by_user(output):

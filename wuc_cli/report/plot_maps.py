@@ -106,11 +106,12 @@ def plot_maps(
 
     Examples
     --------
-    >>> spheres = wuc_cli.SphereSettings(radius="2vox")
-    >>> maps = wuc_cli.run_searchlight(
+    >>> import wuc_cli as wuc
+    >>> spheres = wuc.SphereSettings(radius="2vox")
+    >>> maps = wuc.run_searchlight(
     ...     "sample_data/sub-01", "sample_data/models/category.tsv", spheres
     ... )
-    >>> wuc_cli.plot_maps(maps, "category.pdf", width="85mm")
+    >>> wuc.plot_maps(maps, "category.pdf", width="85mm")
     """
     path = Path(output)
     with job(), styled(ending(path)), named_by_user(output):
