@@ -81,9 +81,10 @@ def group_steps(selection: Selection, recipe: Recipe) -> Iterator[Step]:
         "covariates": design.covariates,
         "pool_sessions": design.pool_sessions,
     }
-    for_regions = people | {"controls": recipe.controls, "square_model": recipe.square_model}
+    for_regions, for_maps = dict(people), dict(people)
+    for_regions |= {"controls": recipe.controls, "square_model": recipe.square_model}
     for_regions |= {"minus": minus, "compare_regions": design.compare_regions}
-    for_maps = people | {"alpha": recipe.group.alpha, "seed": recipe.group.seed}
+    for_maps |= {"alpha": recipe.group.alpha, "seed": recipe.group.seed}
     for_maps |= {"smooth": design.smooth, "tfce": design.tfce}
 
     def regions() -> None:

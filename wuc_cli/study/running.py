@@ -56,7 +56,7 @@ def _with_own_files_checked(subject: Subject, recipe: Recipe) -> Subject:
             ("a mask", as_list(regions.masks)),
             ("an atlas", [regions.atlas, regions.labels]),
         ):
-            owner.files(list(filter(is_personal, paths)), what)
+            owner.files([path for path in paths if path and is_personal(path)], what)
     except InputError as error:
         return replace(subject, problem=subject.problem or str(error))
     return subject

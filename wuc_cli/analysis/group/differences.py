@@ -96,7 +96,7 @@ def region_pair_rows(
         return sample.panel(region, members, MEASURES[settings.method], None)
 
     def test(pair: tuple[str, str]) -> list[Row]:
-        members = tuple(np.intersect1d(*map(sample.members, pair)).astype(int).tolist())
+        members = tuple(sorted(set(sample.members(pair[0])) & set(sample.members(pair[1]))))
         rows: list[Row] = [
             {"model": name, "region_a": pair[0], "region_b": pair[1], "n": len(members)}
             for name in names

@@ -39,7 +39,7 @@ def by_person(files: Sequence[Measurement], pool: bool, what: str) -> list[list[
     alike: dict[object, list[int]] = {}
     for position, file in enumerate(files):
         alike.setdefault(file.label or position, []).append(position)
-    people, pooled, apart = [], [], []
+    people, pooled, apart = list[list[int]](), list[str](), list[str]()
     for label, positions in alike.items():
         together = pool or len({files[position].session for position in positions}) > 1
         people += [positions] if together else [[position] for position in positions]
