@@ -126,7 +126,7 @@ def effect_maps(
     With an `adjacency`, the statistic is the TFCE of t and of −t. Without one, it is |t|.
     """
     if adjacency:
-        from wuc_cli.core.inference.tfce import enhance, family_wise_p  # imports numba
+        from wuc_cli.core.inference.tfce import enhance, family_wise_p
     blocks, estimates, t = _blocks(values, design)
 
     def t_maps(signs: Array) -> Array:

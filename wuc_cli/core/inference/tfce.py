@@ -11,52 +11,13 @@ from collections.abc import Callable
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.compiling import compiled
 from wuc_cli.core.inference.adjacency import Adjacency
 from wuc_cli.core.inference.flipped_maps import share_at_least, t_of, unit_values
+from wuc_cli.core.native.loop import Loop
 from wuc_cli.threads import parallel_map
 
 _FLIPS_A_TASK = 16
-
-
-@compiled
-def _enhance(
-    heights: Array,
-    order: Array,
-    neighbours: Array,
-    weights: Array,
-    exponents: Array,
-    ranks: Array,
-    out: Array,
-) -> None:
-    """`order` lists the voxels from the highest down, with these `heights`; `ranks` inverts it."""
-    size = len(order)
-    roots, parents = np.arange(size), np.full(size, -1)
-    extents, tops = np.empty(size), np.arange(size)
-    grown = np.empty(size)
-    for rank in range(size):
-        own, extents[rank] = rank, weights[order[rank]]
-        for neighbour in neighbours[order[rank]]:
-            other = ranks[neighbour]
-            if other >= rank:
-                continue
-            while roots[other] != other:
-                roots[other] = roots[roots[other]]
-                other = roots[other]
-            if other != own:
-                parents[tops[other]] = rank
-                if extents[other] > extents[own]:
-                    own, other = other, own
-                roots[other] = own
-                extents[own] += extents[other]
-                tops[own] = rank
-        grown[rank] = extents[own]
-    for rank in range(size - 1, -1, -1):
-        parent = parents[rank]
-        floor, below = (heights[parent], out[order[parent]]) if parent >= 0 else (0.0, 0.0)
-        exponent = exponents[order[rank]]
-        support = np.sqrt(grown[rank]) if exponent == 0.5 else grown[rank] ** exponent
-        out[order[rank]] = below + support * (heights[rank] ** 3 - floor**3) / 3
+_grow_clusters = Loop(f"{__package__}.tfce_loop", "grow_clusters")
 
 
 def enhance(t: Array, adjacency: Adjacency) -> Array:
@@ -65,15 +26,16 @@ def enhance(t: Array, adjacency: Adjacency) -> Array:
     order = positive[np.argsort(-t[positive])]
     ranks, enhanced = np.full(len(t) + 1, len(t), np.int32), np.zeros(len(t))
     ranks[order] = np.arange(len(order))
-    _enhance(
+    inputs = (
         t[order],
         order,
         adjacency.neighbours,
         adjacency.tfce_weights,
         adjacency.tfce_exponents,
         ranks,
-        enhanced,
     )
+    room = np.empty((3, len(order)), np.int64), np.empty((2, len(order)))
+    _grow_clusters(*map(np.ascontiguousarray, inputs), *room, enhanced)
     return enhanced
 
 

@@ -10,11 +10,12 @@ from functools import lru_cache
 import numpy as np
 
 from wuc_cli.core.arrays import Array
-from wuc_cli.core.compiling import compiled
+from wuc_cli.core.native.loop import Loop
 from wuc_cli.spaces.surfaces.mesh import Mesh
 
 _INFLATION = 0.075  # the smoothing's standard deviation, as a share of the mesh's length
 _PIXELS = 720  # along that length
+_draw_triangles = Loop(f"{__package__}.mesh_loop", "draw_triangles")
 
 
 @dataclass(frozen=True)
@@ -72,25 +73,11 @@ def _diffused(mesh: Mesh, values: Array, n_steps: float) -> Array:
     return np.asarray(total + mean)
 
 
-@compiled
 def _rasterise(places: Array, triangles: Array, shades: Array) -> tuple[Array, Array]:
     """Each pixel's nearest vertex and its (V, 2) `shades`, from (V, 3) column, row and nearness."""
     shape = int(places[:, 1].max()) + 2, int(places[:, 0].max()) + 2
     vertices, nearness = np.full(shape, -1, np.int32), np.full(shape, -1.0)
     blended = np.zeros((*shape, 2), np.float32)
-    for a, b, c in triangles:
-        (ax, ay, az), (bx, by, bz), (cx, cy, cz) = places[a], places[b], places[c]
-        area = (bx - ax) * (cy - ay) - (cx - ax) * (by - ay)
-        for row in range(int(min(ay, by, cy)), int(max(ay, by, cy)) + 1):
-            for column in range(int(min(ax, bx, cx)), int(max(ax, bx, cx)) + 1):
-                of_b = ((column - ax) * (cy - ay) - (cx - ax) * (row - ay)) / area
-                of_c = ((bx - ax) * (row - ay) - (column - ax) * (by - ay)) / area
-                of_a = 1 - of_b - of_c
-                near = of_a * az + of_b * bz + of_c * cz
-                if min(of_a, of_b, of_c) > -1e-9 and near > nearness[row, column]:
-                    nearness[row, column] = near
-                    vertices[row, column] = a if of_a > max(of_b, of_c) else b if of_b > of_c else c
-                    for k in range(2):
-                        blend = of_a * shades[a, k] + of_b * shades[b, k] + of_c * shades[c, k]
-                        blended[row, column, k] = blend
+    inputs = map(np.ascontiguousarray, (places, triangles, shades))
+    _draw_triangles(*inputs, vertices, nearness, blended)
     return vertices, blended

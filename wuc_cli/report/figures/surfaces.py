@@ -29,7 +29,7 @@ _UNSTATED_VIEWS = (("From the left", 0), ("From the right", 1))
 
 def draw_surfaces(sheet: Sheet, slot: Slot, view: MapView, backdrop: Backdrop) -> float:
     """Draw the brain of a map on vertices or grayordinates, and return the height used."""
-    from wuc_cli.report.figures.mesh_views import side_views  # imports numba
+    from wuc_cli.report.figures.mesh_views import side_views
 
     space = view.space
     assert isinstance(space, SurfaceSpace)
