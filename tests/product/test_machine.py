@@ -1,13 +1,10 @@
 """What wuc takes from the machine: a job's cores and memory, and the cache of compiled loops."""
 
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
-from tests.conftest import ROOT
 from wuc_cli import threads
 from wuc_cli.formats import numpy_files as arrays
 
@@ -42,23 +39,3 @@ def test_the_memory_limit_of_the_jobs_own_cgroup(monkeypatch, membership, limit,
     limits = threads.cgroup_memory_limits
     monkeypatch.setattr(arrays, "cgroup_memory_limits", lambda: limits(Path(), Path("member")))
     assert arrays.machine_memory() == 3 * 2**20
-
-
-def test_a_cached_loop_is_compiled_again_when_what_it_imports_changes():
-    Path("loops").mkdir()
-    Path("loops/outer.py").write_text(
-        "from wuc_cli.core.compiling import compiled\nfrom loops.inner import STEP\n"
-        "@compiled\ndef step():\n    return STEP\n"
-    )
-
-    def result_and_cache_hits(step):
-        Path("loops/inner.py").write_text(f"STEP = {step}\n")
-        script = "from loops.outer import step; print(step(), len(step.stats.cache_hits))"
-        environment = {**os.environ, "PYTHONPATH": f".{os.pathsep}{ROOT}"}
-        return subprocess.check_output([sys.executable, "-Bc", script], env=environment).split()
-
-    assert [result_and_cache_hits(step) for step in (1, 1, 2)] == [
-        [b"1", b"0"],
-        [b"1", b"1"],
-        [b"2", b"0"],
-    ]

@@ -257,7 +257,7 @@ def voxel_tests(values: Array, adjacency: Adjacency, flips: Array, tfce: bool) -
         "stat-pfwe": test.p_family,
     }
     if tfce:
-        from wuc_cli.core.inference.tfce import tfce_test  # imports numba
+        from wuc_cli.core.inference.tfce import tfce_test
 
         with Progress("TFCE", len(flips)) as progress:
             found = tfce_test(values, flips, adjacency, progress.advance)

@@ -11,7 +11,7 @@ from pathlib import Path
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
-def private_folder() -> Path:
+def _private_folder() -> Path:
     """A folder for this user alone. The cache holds code, so nobody else may write to it."""
     folder = Path(tempfile.gettempdir()) / f"wuc-cache-{os.getuid()}"
     folder.mkdir(mode=0o700, exist_ok=True)
@@ -30,7 +30,7 @@ def _folders(source: Path) -> Iterator[Path]:
         with suppress(RuntimeError):  # there is no home
             yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wuc"
     with suppress(OSError, AttributeError):
-        yield private_folder()
+        yield _private_folder()
 
 
 def fetch(source: Path, name: str, version: bytes) -> bytes | None:
