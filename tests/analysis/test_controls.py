@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.spatial.distance import pdist
 
 from tests.support import textbook
 from tests.support.studies import letters, load, random_model, save, write_square
+from wuc_cli import RdmSet, compare_group
+from wuc_cli.core.covariance.error_structure import ErrorStructure
+from wuc_cli.core.distances.crossnobis import estimate_distances
 
 
 def dense_cosine(data, model, nuisance, v):
@@ -76,3 +80,27 @@ def test_a_sphere_is_scored_as_its_region(wuc, study, rng):
     partial = load("fresh_model-model_stat-wucpartial_statmap.nii.gz")
     assert np.corrcoef(fresh.ravel(), partial.ravel())[0, 1] > 0.98
     assert np.abs(fresh - plain).max() > 0.3
+
+
+def test_a_model_that_only_correlates_with_a_true_control_is_not_found(rng):
+    n_studies, errors = 150, ErrorStructure.from_sigma_k(np.eye(6), 4)
+    places = np.arange(6.0)[:, None]
+    write_square("control.tsv", pdist(places) ** 2, letters(6))
+    write_square("model.tsv", pdist(places < 3), letters(6))
+    signal = 0.3 * places * rng.normal(size=(10, n_studies, 1, 1, 20))
+    subjects = [
+        RdmSet(
+            name=f"sub-{subject}",
+            conditions=tuple(letters(6)),
+            regions=tuple(letters(n_studies)),
+            distances=estimate_distances(betas, errors),
+            errors=(errors,) * n_studies,
+        )
+        for subject, betas in enumerate(signal + rng.normal(size=(10, n_studies, 4, 6, 20)))
+    ]
+    plain, controlled = (
+        np.array(compare_group(subjects, "model.tsv", controls=controls).models.column("p_partial"))
+        for controls in ((), "control.tsv")
+    )
+    assert np.mean(plain <= 0.05) > 0.95
+    assert np.mean(controlled <= 0.05) < 0.1
