@@ -8,13 +8,13 @@ from wuc_cli.cli.help import explanation, sections, typed_form
 _INTRODUCTION = """\
 # Commands
 
-`wuc COMMAND --help` shows the same. An option marked `...` takes several values: after one flag,
-by repeating the flag, or as a quoted glob. It takes every word up to the next option, so give
-positional arguments first.
+`wuc COMMAND --help` shows the same. An option marked `...` takes several values. Give them after one
+flag, by repeating the flag, or as a quoted pattern with wildcards. It takes every word up to the
+next option, so give positional arguments first.
 
-| Every command takes | |
+| Every command takes | What it does |
 |---|---|
-| `--threads N` | Threads in all, BLAS included. By default, the least of the CPU affinity, the cgroup's quota and the scheduler's grant. Results do not depend on it. |
+| `--threads N` | Use this many threads in all, including those of the linear algebra. The default is the number of cores that the machine, container or cluster job allows. Results do not depend on it. |
 | `--quiet`, `-q` | Show only warnings and errors. |
 | `--verbose`, `-v` | Also show each step. |
 
@@ -34,7 +34,7 @@ def reference():
         own = [p for p in in_order if p.name not in ("threads", "quiet", "verbose")]
         example = command.epilog.removeprefix("Example: ")
         lines += [f"## wuc {name}", "", command.help, "", f"    {example}", ""]
-        lines += ["| | |", "|---|---|", *map(_row, own), ""]
+        lines += ["| Argument or option | What it does |", "|---|---|", *map(_row, own), ""]
     return "\n".join(lines)
 
 
