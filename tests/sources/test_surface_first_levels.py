@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.support import packages
+from tests.support import packages, textbook
 from tests.support import surfaces as s
 
 
@@ -56,3 +56,15 @@ def test_the_hcps_first_levels(wuc):
     for source, read in (("fsl", "pe2.dtseries.nii"), ("fsl/*/StandardVolumeStats", "pe2.nii.gz")):
         assert Path(wuc("inspect", source).rows[0]["path"]).name == read
         assert_allclose(wuc("rdm", source).numbers(), experiment.expected(), rtol=1e-4)
+
+
+def test_glmsingle_takes_its_vertices_from_a_reference(wuc):
+    experiment = packages.Experiment()
+    (path,) = packages.write_glmsingle(experiment, "npy").glob("TYPED*")
+    betas = np.load(path, allow_pickle=True).item()["betasmd"].reshape(120, 1, 1, -1)
+    np.save(path, {"betasmd": betas})
+    s.save_gifti("reference.func.gii", np.ones(120))
+    s.save_freesurfer_label("lh.a.label", range(30))
+    options = "--conditions names.txt --reference reference.func.gii --mask lh.a.label --noise none"
+    expected = textbook.crossnobis(experiment.betas[:, :3, :30], np.eye(30))
+    assert_allclose(wuc("rdm glmsingle", options).numbers(), expected, rtol=1e-4)

@@ -78,6 +78,8 @@ def open_label(path: Path) -> Frames:
     lines = [line.split() for line in read_text(path).splitlines()]
     rows = [line for line in lines if line and not line[0].startswith("#")]
     with reading(path, "a FreeSurfer label"):
+        if not rows:
+            raise ValueError("it is empty")
         if int(rows[0][0]) != len(rows) - 1 or any(len(row) < 5 for row in rows[1:]):
             raise ValueError(f"it claims {rows[0][0]} vertices, and is cut short or damaged")
         vertices = np.unique(np.array([int(row[0]) for row in rows[1:]], np.int64))

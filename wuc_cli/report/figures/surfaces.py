@@ -35,7 +35,7 @@ def draw_surfaces(sheet: Sheet, slot: Slot, view: MapView, backdrop: Backdrop) -
     assert isinstance(space, SurfaceSpace)
     colours, pictures, has_subcortex = view.colours(), [], False
     for structure, channels, indices in space.split(np.arange(space.size)):
-        has_result = np.isfinite(view.values[channels]).any()
+        has_result = bool(np.isfinite(view.values[channels]).any())
         if not structure.n_vertices:
             has_subcortex |= has_result
         elif not structure.mesh and any(other.mesh for other in space.structures):

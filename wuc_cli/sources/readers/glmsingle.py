@@ -147,7 +147,7 @@ def _read_betas(path: Path, n_trials: int, source: Source) -> ArrayVolumes:
         return ArrayVolumes(path, BareSpace((shape[0], shape[1], shape[2]), path), values)
     reference = open_image(Path(source.reference))
     warn_of_other_subjects(Path(source.reference), [path])
-    space = replace(reference.space, origin=path)
+    space = replace(reference.space, origin=path)  # type: ignore[type-var]
     if space.shape == shape:
         return ArrayVolumes(path, space, values)
     if sorted(shape)[:2] != [1, 1]:

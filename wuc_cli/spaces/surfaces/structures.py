@@ -206,7 +206,7 @@ class SurfaceSpace(Space):
     def _in_grid(self, other: Space, values: Array, path: Path, resample: bool) -> Array | None:
         """`other`'s values at every voxel of our grid; None where either has no voxels."""
         if self.grid and isinstance(other, SurfaceSpace) and other.grid:
-            other, values = other.grid, other.at_voxels(values, 0)
+            values, other = other.at_voxels(values, 0), other.grid
             if not values.any():
                 return None
         if self.grid and isinstance(other, VolumeSpace):
@@ -317,7 +317,7 @@ class SurfaceSpace(Space):
         return named | dict(zip("xyz", position, strict=True))
 
     def on_grid(self, values: Array) -> tuple[Array, Array] | None:
-        return self.grid and self.grid.on_grid(self.at_voxels(values, np.nan))
+        return self.grid.on_grid(self.at_voxels(values, np.nan)) if self.grid else None
 
     def on_sheets(self, values: Array) -> dict[str, tuple[Array, Mesh | None]]:
         sheets = {}
