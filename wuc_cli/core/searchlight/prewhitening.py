@@ -101,7 +101,7 @@ class SpherePatterns:
 
     def __init__(self, betas: Array, noise: SphereNoise, slot_of: Array, remove_mean: bool) -> None:
         self._noise, self._rooms = noise, threading.local()
-        self._shape = n_runs, per_run = betas.shape[:2]
+        self._shape = n_runs, per_run = len(betas), betas.shape[1]
         width = rounded_up(n_runs * per_run, STRIP)
         by_slot = aligned(len(noise.scales) * width, noise.dtype)
         self._patterns = SlotPatterns(by_slot, noise.scales, width, remove_mean)
