@@ -112,7 +112,7 @@ def against_the_volume(root, mesh_file, n_vertices):
         )
 
 
-def large_meshes(root):
+def large_meshes(root, wide):
     """On balls of a hemisphere's area."""
     seconds = {}
     for n_vertices in (40_962, 163_842):
@@ -131,6 +131,8 @@ def large_meshes(root):
         )
     growth = seconds[163_842] / seconds[40_962]
     report("Four times the vertices", f"{growth:.1f} times the time", growth < 4.6)
+    if not wide:
+        return
     cpu, gigabytes = searchlight(folder, *options, "--radius", "10mm")
     size = load_values(folder / "maps/x_hemi-L_stat-nvoxels_statmap.func.gii").mean()
     report(
@@ -144,7 +146,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parts = ["workbench", "volume", "large"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    chosen = parser.parse_args().only
+    parser.add_argument("--wide", action="store_true", help="add 10 mm on 164k: five minutes more")
+    arguments = parser.parse_args()
+    chosen = arguments.only
     names = (f"surfaces/sub-02_space-32k_hemi-L_{name}.surf.gii" for name in ("white", "pial"))
     (mesh,) = read_ribbons(*map(real_data, names))
     with tempfile.TemporaryDirectory() as folder:
@@ -157,7 +161,7 @@ def main():
         if "volume" in chosen:
             against_the_volume(root, mesh_file, len(mesh))
         if "large" in chosen:
-            large_meshes(root)
+            large_meshes(root, arguments.wide)
 
 
 if __name__ == "__main__":
