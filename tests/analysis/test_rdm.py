@@ -501,7 +501,7 @@ def test_a_dense_v_too_large_is_refused_with_its_size(wuc, rng):
 
 def test_inspect_works_without_images_and_its_table_is_a_source(wuc, study):
     found = wuc("inspect", study.arguments, "-o elsewhere/betas.tsv")
-    assert "Residual dof: 25, 25, 25, 25" in found.err
+    assert "degrees of freedom are 25, 25, 25, 25" in found.err
     assert_allclose(
         wuc("rdm elsewhere/betas.tsv --residuals run-*_residuals.nii").numbers(), study.expected()
     )

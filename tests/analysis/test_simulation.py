@@ -55,7 +55,7 @@ def test_the_written_study_holds_its_truth(wuc, rng):
         sigma_k,
         atol=0.12,
     )
-    assert "Residual dof: 20" in wuc("inspect s/sub-01").err
+    assert "degrees of freedom are 20" in wuc("inspect s/sub-01").err
 
 
 def test_the_sample_is_small_and_is_what_its_make_target_writes():

@@ -83,16 +83,20 @@ def _report_noise(level: FirstLevel) -> list[float | None]:
         dofs.append(residual_dof(run, kept)[0])
     if all(dofs):
         total = sum(dof or 0 for dof in dofs)
-        note(f"Residual dof: {listing((f'{dof:g}' for dof in dofs), 24)} ({total:g} in all).")
+        by_run = listing((f"{dof:g}" for dof in dofs), 24)
+        note(f"The runs' residual degrees of freedom are {by_run} ({total:g} in all).")
     described = dict.fromkeys(run.residuals.description for run in level.runs if run.residuals)
     if all(run.residuals for run in level.runs):
-        note(f"Residuals: {listing(described, 3)}.")
+        note(f"The residuals are: {listing(described, 3)}.")
     elif all(run.variance for run in level.runs):
-        note(f"Residuals: none, only the variance in {level.runs[0].variance}. {level.more_noise}")
+        variance = level.runs[0].variance
+        note(f"There are no residuals, only the variance in {variance}. {level.more_noise}")
     else:
-        note(f"Residuals: none{' for some runs' if described else ''}. {level.more_noise}".strip())
+        which = " for some runs" if described else ""
+        note(f"There are no residuals{which}. {level.more_noise}".strip())
     designed = all(run.design or run.covariance is not None for run in level.runs)
-    note(f"Σ_K: from the {'design' if designed else 'numbers of trials'}.")
+    origin = "design" if designed else "numbers of trials"
+    note(f"The conditions' noise covariance, Σ_K, comes from the {origin}.")
     return dofs
 
 

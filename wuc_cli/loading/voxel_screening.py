@@ -27,8 +27,8 @@ class DroppedVoxels:
     def report(self) -> None:
         for reason, (voxels, paths) in self._reasons.items():
             note(
-                f"{counted(len(voxels), self._word)} dropped from all runs: {reason} in "
-                f"{listing(paths, 3)}."
+                f"{counted(len(voxels), self._word)} had to be dropped from all runs, for being "
+                f"{reason} in {listing(paths, 3)}."
             )
 
     def summary(self) -> str:

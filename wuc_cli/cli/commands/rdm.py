@@ -127,6 +127,7 @@ def rdm(
         print_table(rdm_table(rdms, matrix=matrix))
     for row in region_table(rdms).records() if stats and not save_regions else ():
         note(
-            "{region}: mean distance {mean_distance:.4g} ± {mean_se:.2g}, z = {mean_z:.2f}, "
-            "p = {mean_p:.3g}, {effective_voxels:.0f} effective voxels of {n_voxels}.".format(**row)
+            "In the region {region}, the mean distance is {mean_distance:.4g} ± {mean_se:.2g} "
+            "(z = {mean_z:.2f}, p = {mean_p:.3g}). There are {effective_voxels:.0f} effective "
+            "voxels of {n_voxels}.".format(**row)
         )

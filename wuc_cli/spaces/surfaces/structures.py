@@ -372,7 +372,7 @@ class SurfaceSpace(Space):
             raise ValueError("it lists a structure twice")
         for structure in self.structures:
             if not 0 <= structure.n_vertices <= MAX_VERTICES:
-                raise ValueError(f"the limit is {MAX_VERTICES:,} vertices a hemisphere")
+                raise ValueError(f"the limit is {MAX_VERTICES:,} vertices per hemisphere")
             limit, indices = structure.n_vertices or self.voxel_grid().size, structure.indices
             steps = np.diff(np.sort(indices), prepend=-1, append=limit)
             if not len(indices) or indices.dtype.kind != "i" or (steps <= 0).any():

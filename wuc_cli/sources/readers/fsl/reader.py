@@ -179,7 +179,7 @@ def _read_run(folder: Path, label: str, stats: StatsFolder) -> FirstLevel:
         no_events = f"{folder}: has no EV with events. Leave this run out."
         raise InputError(next(iter(unusable.values()), no_events))
     n_confounds = matrix.shape[1] - sum(ev.width for ev in evs)
-    left_out += [f"{n_confounds} motion or confound columns"] * (n_confounds > 0)
+    left_out += [f"the columns of motion and confounds ({n_confounds})"] * (n_confounds > 0)
     with_mean = np.column_stack([matrix, np.ones(len(matrix))])  # FILM demeans the data
     voxelwise = any(ev.shape == _VOXELWISE for ev in evs)
     residuals, dof = _find_residuals(stats, with_mean, voxelwise)
