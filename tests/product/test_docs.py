@@ -79,6 +79,12 @@ def test_links(page):
         assert not anchor or anchor in anchors_of(path), (target, anchor)
 
 
+def test_every_column_of_a_table_has_a_heading():
+    for page in PAGES:
+        for header in re.findall(r"^(\|.*)\n\| ?---", page.read_text("utf-8"), re.MULTILINE):
+            assert not re.search(r"\|\s*\|", header), (name_of(page), header)
+
+
 def test_the_command_reference_is_current():
     made = runpy.run_path(str(ROOT / "docs/command_reference.py"))["reference"]()
     assert made == (ROOT / "docs/commands.md").read_text("utf-8"), "run `make reference`"
