@@ -16,8 +16,8 @@ from wuc_cli.cli.app import build_app
 RESULT_ATTRIBUTES = {
     "Table": "columns rows column records provenance",
     "RdmSet": "name conditions regions distances matrices sigma_k arrays provenance",
-    "Maps": "names volume affine clusters provenance",
-    "GroupResult": "models pairs subjects provenance",
+    "Maps": "names volume affine clusters provenance hemispheres surface",
+    "GroupResult": "models pairs subjects provenance effects regions",
 }
 
 
