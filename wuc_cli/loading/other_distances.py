@@ -64,7 +64,8 @@ def mean_errors(
     level: FirstLevel, present: Array, blocks: Sequence[Array], keep_same_run: bool
 ) -> MeanErrors:
     """From the (M, K) conditions that runs hold, and each run's Σ_K of these."""
-    n_runs, held = present.sum(0), present.any(0)
+    n_runs = present.sum(0)
+    held = n_runs > 0
     sigma_k = np.diag(~held).astype(float)
     for in_run, block in zip(present, blocks, strict=True):
         sigma_k[np.ix_(in_run, in_run)] += block / np.outer(n_runs[in_run], n_runs[in_run])

@@ -132,7 +132,7 @@ class PatternLoader:
         patterns = Patterns(self._means(betas, columns, errors, precision), errors, noise)
         if noise.origin in ("repeats", "trials"):
             deviate = RunBetas.deviations if noise.origin == "repeats" else spread_within_run
-            deviations = parallel_map(
+            deviations: list[Array] = parallel_map(
                 lambda run: deviate(run, self._transformed(run, columns)).astype(precision), betas
             )
             patterns, columns = self._with_repeats(patterns, deviations, voxels, columns)

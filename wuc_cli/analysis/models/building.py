@@ -124,9 +124,8 @@ def build_model(
             distances = [between_rows(layer.matrix(), layer.origin) for layer in stored]
         else:
             distances = [between_rows(values, path) if features else to_pairs(values)]
-        for origin, row in zip(
-            [layer.origin for layer in stored] or [path], distances, strict=True
-        ):
+        origins = [layer.origin for layer in stored] or [str(path)]
+        for origin, row in zip(origins, distances, strict=True):
             if not np.nan_to_num(row).any():
                 others = "layers with --layers" if len(stored) > 1 else "columns"
                 raise InputError(f"{origin}: no two conditions differ. Choose other {others}.")
@@ -176,7 +175,8 @@ def _between_rows(
     try:
         return feature_distances(values, distance, standardise)
     except UnusableRowsError as error:
-        rows = [names[row] if names else f"row {row + 1}" for row in np.flatnonzero(error.rows)]
+        unusable = np.flatnonzero(error.rows).tolist()
+        rows = [names[row] if names else f"row {row + 1}" for row in unusable]
         raise InputError(
             f"{origin}: has {error.reason} for {listing(rows)}, so the {distance} distance is "
             "undefined. Give finite features that vary, or leave those rows or that layer out."

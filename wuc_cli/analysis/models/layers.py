@@ -101,7 +101,7 @@ def _no_layers(path: Path) -> InputError:
 
 
 def _is_text(array: StoredArray) -> bool:
-    return array.dtype.kind in "SU" or bool((array.dtype.metadata or {}).get("vlen"))
+    return array.dtype.kind in "SU" or "vlen" in (array.dtype.metadata or ())
 
 
 def _row_names(path: Path, arrays: list[StoredArray], count: int) -> Sequence[str] | None:

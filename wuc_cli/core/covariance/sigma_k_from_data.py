@@ -41,7 +41,7 @@ def complete_sigma_ks(mean_distances: Array) -> tuple[Array, Array]:
     sigma_ks = distances_to_moment(mean_distances)
     sigma_ks += mean_distances.mean(1)[:, None, None] / 2 / size
     sigma_ks = (sigma_ks + sigma_ks.mT) / 2
-    valid, basis = np.isfinite(mean_distances).all(1), contrast_basis(size)
+    valid, basis = np.asarray(np.isfinite(mean_distances).all(1)), contrast_basis(size)
     variances = np.linalg.eigvalsh(basis @ sigma_ks[valid] @ basis.T)
     valid[valid] = variances[:, 0] > 1e-10 * np.abs(variances[:, -1])
     return sigma_ks, valid
