@@ -36,7 +36,7 @@ class Progress:
             return f"{self.title}: {share:.0%}"
         pace = (time.monotonic() - self._first[0]) / (self.done - self._first[1])
         seconds = pace * max(self.total - self.done, 0)
-        left = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
+        left = f"{max(seconds, 1):.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
         return f"{self.title}: {share:.0%}, about {left} left"
 
     def advance(self, count: float = 1) -> None:
