@@ -147,7 +147,10 @@ def report_undefined(
     if not is_paired and all(np.isnan(row["mean_vs_equal"]) for row in tested):
         note(f"Equal distances have no score by {settings.method}, so the lead over them is n/a.")
     elif any(row["p_vs_equal"] == row["p_partial"] < 1 for row in tested):
-        note("p_vs_equal is never put below p_partial, since noise alone gives a small lead.")
+        note(
+            "Noise alone gives a model a small lead over equal distances. So the p of that lead "
+            "(p_vs_equal) is never put below the p of the partial WUC (p_partial)."
+        )
     if flat := dict.fromkeys(row["model"] for row in tested if np.isnan(row["mean_partial"])):
         note(
             f"The partial WUC is n/a for {listing(flat)}: its distances are all equal, "
