@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.conftest import ROOT, WUC
+from tests.conftest import ROOT
 from tests.support.studies import Study, load, random_model, save, write_rows, write_square
 from wuc_cli import progress
 from wuc_cli.core.searchlight import slabs
@@ -299,13 +299,18 @@ def test_progress_is_plain_lines_with_time_left(wuc, study, monkeypatch):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_it_and_leaves_nothing(number):
-    Study(n_runs=10, shape=(20, 20, 20), n_times=2).write()
+    Study(n_runs=10, shape=(12, 12, 12), n_times=2).write()
     before = set(Path().iterdir())
     arguments = f"searchlight {BETAS} {MAP} --radius 3vox --noise multivariate --save-rdms s.npz"
-    with subprocess.Popen([*WUC, *arguments.split()], stderr=subprocess.PIPE, text=True) as child:
-        assert any("progress" in line for line in child.stderr)
-        child.send_signal(number)
-        assert "Traceback" not in child.stderr.read()
+    # The signal comes with the first spheres that are done, however fast the machine is.
+    script = (
+        "import os, runpy; from wuc_cli.progress import Progress; "
+        "Progress.advance = lambda self, _=1: "
+        f"self.title == 'Searchlight' and os.kill(os.getpid(), {int(number)}); "
+        "runpy.run_module('wuc_cli', run_name='__main__')"
+    )
+    child = subprocess.run([sys.executable, "-c", script, *arguments.split()], capture_output=True)
+    assert b"Traceback" not in child.stderr
     assert child.returncode == 128 + number
     assert set(Path().iterdir()) == before
 
