@@ -27,7 +27,7 @@ def truth(rng):
 
 def test_betas_residuals_and_sigma_k_mean_what_they_say(wuc, truth):
     notes = wuc(GLM).err
-    assert all(part in notes for part in ("1 row with n/a", "1 non-steady volume", "StartTime"))
+    assert all(part in notes for part in ("1 row had n/a", "1 non-steady volume", "StartTime"))
     order = [NAMES.index(row["condition"]) for row in read_tsv("out/betas.tsv")]
     errors = np.moveaxis(load("out/run-01_betas.nii.gz"), -1, 0).reshape(4, -1) - truth[
         order

@@ -88,9 +88,9 @@ def once(name):
     module, function = name.rsplit(".", 1)
     draw, pages = getattr(import_module(f"wuc_cli.report.{module}"), function), []
 
-    def report(result):
+    def report(*arguments):
         if not pages:
-            pages.append(draw(result))
+            pages.append(draw(*arguments))
         return pages[0]
 
     return report
