@@ -50,8 +50,8 @@ def test_distances_on_a_plane_lie_just_above_the_straight_line(seed, jitter, mix
         triangles[::3] = triangles[::3, ::-1]
     mesh, exact = mesh_of(points, triangles), cdist(flat, flat)
     along_edges, unfolded = all_distances(mesh, 0), all_distances(mesh, 3)
-    graph = coo_array((exact[tuple(mesh.edges.T)], tuple(mesh.edges.T)))
-    assert_allclose(along_edges, dijkstra(graph), rtol=1e-6)
+    graph = coo_array((exact[tuple(mesh.edges.T)], tuple(mesh.edges.T)), exact.shape)
+    assert_allclose(along_edges, dijkstra(graph.toarray()), rtol=1e-6)
     assert (unfolded >= exact - 1e-5).all() and (unfolded <= along_edges + 1e-5).all()
     assert unfolded.sum() < 1.012 * exact.sum()
     assert_allclose(unfolded, unfolded.T, rtol=1e-5)
