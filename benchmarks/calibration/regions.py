@@ -83,4 +83,4 @@ def group(truth, n_studies, rng, other_tests=_OTHER_TESTS):
 
 def _first_regions(rdms, count):
     parts = {key: getattr(rdms, key)[:count] for key in ("regions", "distances", "errors")}
-    return replace(rdms, **parts, arrays={})
+    return replace(rdms, **parts, arrays={key: rows[:count] for key, rows in rdms.arrays.items()})

@@ -1,6 +1,7 @@
 """What reports and messages claim, and a small seeded part of `make calibration`."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,17 @@ def test_one_subjects_tests_hold_their_rate(rng, null):
 
 def test_group_tests_hold_their_rate_where_distances_are_equal(rng):
     assert not too_high(regions.group(scenarios.EQUAL, 80, rng, other_tests={}))
+
+
+def test_noise_that_the_runs_show_changes_only_the_test_of_a_close_pair(rng):
+    scenario = scenarios.Scenario(scenarios.UNEQUAL, 8, (4, 4, 4), 0)
+    subjects = [regions.simulate_rdms(scenario, 20, rng, f"sub-{n}") for n in range(8)]
+    shown, assumed = (
+        np.reshape(compare_group(group, scenarios.models(8)).models.column("p_partial"), (-1, 3))
+        for group in (subjects, [replace(rdms, arrays={}) for rdms in subjects])
+    )
+    assert_allclose(shown[:, :2], assumed[:, :2])
+    assert shown[:, 2].mean() > assumed[:, 2].mean()
 
 
 def test_maps_hold_their_rate_and_find_a_true_model(rng):

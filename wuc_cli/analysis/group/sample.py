@@ -21,6 +21,7 @@ from wuc_cli.core.arrays import Array
 from wuc_cli.core.comparison.fitting import FitSettings
 from wuc_cli.core.comparison.measures import Measure
 from wuc_cli.core.distances.sessions import have_one_design, pooled_distances, pooled_errors
+from wuc_cli.core.distances.sigma_k_check import as_measured
 from wuc_cli.core.inference.paired_panel import AnyPanel, PairedPanel
 from wuc_cli.core.inference.panel import Panel, interned
 from wuc_cli.core.inference.subject_means import known_mean
@@ -114,14 +115,18 @@ class Sample:
                 return np.array([models.by_subject[position].distances for position in positions])
             return models.distances.reshape(-1, n_pairs)
 
+        errors = interned([rdms.errors[row] for rdms, row in rows])
+        measured = [rdms.noise_sigma_k(row) for rdms, row in rows]
+        is_contradicted = any(sigma_k is not None for sigma_k in measured)
         return Panel(
             np.array([rdms.distances[row] for rdms, row in rows]),
-            interned([rdms.errors[row] for rdms, row in rows]),
+            errors,
             stacked(self.models),
             stacked(self.components) if fit else np.empty((0, n_pairs)),
             measure,
             fit or FitSettings(),
             stacked(self.controls),
+            list(map(as_measured, errors, measured)) if is_contradicted else None,
         )
 
 

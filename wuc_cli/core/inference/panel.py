@@ -46,7 +46,8 @@ class Panel:
     The scores' columns are the models, then the fitted sum of the `components` if there are any;
     the same again under the partial WUC; equal distances; and the lower noise ceiling.
     The (c, D) `controls` are projected out of all. Models, components and controls may each have a
-    leading axis of S, where subjects have their own.
+    leading axis of S, where subjects have their own. `measured_errors` have the Σ_K that the runs
+    showed, where that contradicts any subject's `errors`.
     """
 
     data: Array
@@ -56,6 +57,7 @@ class Panel:
     measure: Measure
     fit: FitSettings
     controls: Array | None = None
+    measured_errors: Sequence[ErrorStructure] | None = None
 
     @property
     def n_models(self) -> int:
@@ -95,6 +97,9 @@ class Panel:
 
         Those are models with tr Ĝ³ < 0, such as one close pair among equal distances.
         """
+        if self.measured_errors:  # under a wrong Σ_K, z would keep some of the skew
+            measured = replace(self, errors=self.measured_errors, measured_errors=None)
+            return measured.z_of_left_skewed()
         models = self._predictions(0)[0]
         skewed = [index for index, model in enumerate(models) if _is_left_skewed(model)]
         z = np.full((len(skewed), len(self.data)), np.nan)
@@ -250,6 +255,7 @@ class Panel:
             self,
             data=reindex_pairs(self.data, conditions),
             errors=[errors[old] for old in self.errors],
+            measured_errors=None,
             models=reindex_pairs(self.models, conditions),
             components=reindex_pairs(self.components, conditions),
             controls=None if self.controls is None else reindex_pairs(self.controls, conditions),
