@@ -131,7 +131,7 @@ def against_peers(brain, name, repeats=3):
 
 def variants(brain):
     report("univariate noise", brain.run("--noise", "univariate"))
-    report("analytic shrinkage", brain.run("--shrinkage", "auto", repeats=1))
+    report("analytic shrinkage", brain.run("--shrinkage", "auto"))  # the first run compiles
     plain = brain.betas, brain.residuals
     for path in (*brain.betas, *brain.residuals):
         with path.open("rb") as source, gzip.open(f"{path}.gz", "wb", 1) as target:
